@@ -8,7 +8,7 @@ SYSTEM_PACKAGES=(
     libptscotch-dev libscalapack-openmpi-dev libsuitesparse-dev zlib1g-dev
 )
 BUILD_TOOLS=(pip setuptools wheel hatchling build Cython numpy mpi4py pkgconfig pybind11 petsctools firedrake-rtree rtree)
-EXTRAS=(matplotlib vtk pytest mpi-pytest hypothesis ruff mypy sphinx myst-parser gmsh)
+EXTRAS=(matplotlib vtk pytest pytest-xdist hypothesis ruff mypy sphinx myst-parser gmsh)
 STAGES=(system venv petsc bindings firedrake extras)
 
 # Each pair of versions has its own folder, so checkouts of different ages can share a prefix.
@@ -32,7 +32,7 @@ active_firedrake() {
 use_active_firedrake() {
     if [[ $1 == pytest ]]; then
         local missing
-        missing=$(missing_modules pytest pytest_mpi hypothesis matplotlib)
+        missing=$(missing_modules pytest xdist hypothesis matplotlib)
         [[ -z $missing ]] || die "the active Firedrake lacks $missing. Run: pip install '$checkout[test]'"
     fi
 }
@@ -172,7 +172,7 @@ stage_bindings() {
 
 stage_firedrake() {
     CC=mpicc CXX=mpicxx CFLAGS="-O2 -g0" CXXFLAGS="-O2 -g0" \
-        pip_install --no-cache-dir --no-build-isolation "firedrake[check]==$FIREDRAKE_VERSION"
+        pip_install --no-cache-dir --no-build-isolation "firedrake==$FIREDRAKE_VERSION"
     python -c 'from firedrake import *; assert abs(assemble(1 * dx(UnitSquareMesh(2, 2))) - 1) < 1e-12'
 }
 
