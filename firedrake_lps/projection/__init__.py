@@ -1,0 +1,1 @@
+"""Patches, fluctuation operators, LPS terms and their assembly."""

@@ -1,0 +1,85 @@
+"""Differentiation and substitution for forms with LPS terms."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+
+from firedrake_lps.errors import InputError
+from firedrake_lps.projection.fields import all_coefficients, patch_fields
+from firedrake_lps.projection.forms import Form, LPSForm, Term, as_lps_form, is_empty
+from firedrake_lps.projection.lowering import Expr
+
+
+def derivative(form: Form, u: fd.Function, du: Any = None) -> LPSForm:
+    """Differentiate a form with LPS terms.
+
+    Parameters
+    ----------
+    form
+        A functional or a residual.
+    u
+        The Function to differentiate by.
+    du
+        The direction; by default a new test or trial function.
+
+    Returns
+    -------
+    LPSForm
+        The Gateaux derivative. Values of ``kappa.max`` count as given.
+    """
+    form = as_lps_form(form)
+    if not isinstance(u, fd.Function):
+        raise InputError(f"can differentiate only by a Function, not by a {type(u).__name__}")
+    if len(u.subfunctions) > 1 and set(all_coefficients(form.expressions())) & set(u.subfunctions):
+        raise InputError("the form contains u.subfunctions, which hide u from differentiation. Use split(u).")
+    du = fd.Argument(u.function_space(), len(form.arguments())) if du is None else du
+    terms = [
+        dataclasses.replace(term, **{name: expand_derivatives(ufl.derivative(factor, u, du))})
+        for term in form.terms
+        for name, factor in term.factors.items()
+        if u in extract_coefficients(factor)
+    ]
+    plain = expand_derivatives(fd.derivative(form.plain, u, du)) if u in form.plain.coefficients() else None
+    return LPSForm(plain, terms, [*form.arguments(), *([du] if isinstance(du, ufl.Argument) else [])])
+
+
+def action(form: Form, function: fd.Function) -> LPSForm:
+    """Return the form with `function` in place of its last test or trial function."""
+    form = as_lps_form(form)
+    return replace(form, {form.arguments()[-1]: function})
+
+
+def replace(form: Form, mapping: Mapping[Any, Any]) -> LPSForm:
+    """Substitute Functions, Constants, or test and trial functions, inside ``kappa.max`` too."""
+    form, mapping = as_lps_form(form), dict(mapping)
+    for field in patch_fields(form.expressions()):
+        operand = ufl.replace(field.operand, mapping)
+        if field not in mapping and not operand == field.operand:  # noqa: SIM201 (UFL's != is not structural)
+            mapping[field] = field.of(field.patches, operand, **field.options)
+    plain = None if is_empty(form.plain) else ufl.replace(form.plain, mapping)
+    terms = [term.map(lambda factor: ufl.replace(factor, mapping)) for term in form.terms]
+    replaced = [ufl.as_ufl(mapping.get(argument, argument)) for argument in form.arguments()]
+    return LPSForm(plain, terms, [a for new in replaced for a in ufl.algorithms.extract_arguments(new)])
+
+
+def partition(form: Form, selects: Callable[[set[fd.Function]], bool]) -> tuple[LPSForm, LPSForm]:
+    """Split a form into the integrals and terms whose set of Functions is selected, and the others."""
+    form = as_lps_form(form)
+    integrals: dict[bool, list[ufl.Integral]] = {True: [], False: []}
+    terms: dict[bool, list[Term]] = {True: [], False: []}
+
+    def is_selected(*expressions: Expr) -> bool:
+        return selects(set(all_coefficients(expressions)))
+
+    for term in form.terms:
+        terms[is_selected(*term.factors.values())].append(term)
+    if not isinstance(form.plain, ufl.Form):  # holds Cofunctions, which are cheap to add
+        return LPSForm(form.plain, terms[True], form.arguments()), LPSForm(None, terms[False], form.arguments())
+    for integral in form.plain.integrals():
+        integrals[is_selected(integral.integrand())].append(integral)
+    selected, others = (LPSForm(ufl.Form(integrals[key]), terms[key], form.arguments()) for key in (True, False))
+    return selected, others

@@ -1,0 +1,166 @@
+"""Piecewise constant fields that are computed from an expression and kept up to date by assembly."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
+
+from firedrake_lps.parallel import on_any_rank
+from firedrake_lps.projection import backend, reference
+from firedrake_lps.projection.lowering import Expr
+from firedrake_lps.projection.patches import Patches
+from firedrake_lps.projection.writer import KernelWriter
+
+# No well-shaped triangle, square, tetrahedron or cube is this many times longer than it is thick.
+_STRETCH_LIMIT = 4.0
+_CELL_SIZES = (
+    ufl.CellDiameter,
+    ufl.CellVolume,
+    ufl.Circumradius,
+    ufl.MinCellEdgeLength,
+    ufl.MaxCellEdgeLength,
+)
+
+
+class PatchField(fd.Function):
+    """A DG0 Function that is constant on each patch."""
+
+    patches: Patches
+    operand: Expr
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, patches: Patches, operand: Expr, **options: Any) -> Self:
+        """Return the field, not yet computed."""
+        field = cls(fd.FunctionSpace(patches.mesh, "DG", 0), name=cls.__name__)
+        field.patches, field.operand, field.options = patches, operand, options
+        field.prepare()
+        return field
+
+    def prepare(self) -> None:
+        """Set up the state that `refresh` needs."""
+
+    def refresh(self) -> None:
+        """Recompute the values."""
+        raise NotImplementedError
+
+    def fill(self, values: np.ndarray) -> None:
+        """Give each patch its value."""
+        self.dat.data_wo[self.patches.child_nodes(self.function_space())[:, :, 0]] = values[:, None]
+
+
+class PatchMaximum(PatchField):
+    """The largest value of the operand at the points of the option `rule`, or its largest `anywhere`."""
+
+    def prepare(self) -> None:
+        """Leave the kernel until it is needed: many fields are only templates for others."""
+        self._loop: Any = None
+        self.values = np.zeros(self.patches.count)
+
+    def refresh(self) -> None:
+        """Recompute the values."""
+        if self._loop is None:
+            writer = KernelWriter(self.patches, self.options["rule"])
+            out = writer.patch_data("maximum", self.values, write=True)
+            finish = [
+                "lanes top = results[0][0];",
+                "FOR(q, POINTS) top = lanes_max_value(top, results[0][q]);",
+                f"*{out} = top[0];",
+                f"FOR(l, LANES) *{out} = fmax(*{out}, top[l]);",
+            ]
+            self._loop = writer.loop("lps_maximum", writer.lower(self.operand), finish)
+        self._loop()
+        if self.options.get("anywhere"):
+            self.values[:] = self.patches.comm.allreduce(self.values.max(initial=-np.inf), MPI.MAX)
+        self.fill(self.values)
+
+
+class _GeometricField(PatchField):
+    """A field that changes only when the mesh moves."""
+
+    def prepare(self) -> None:
+        self._version = -1
+
+    def refresh(self) -> None:
+        mesh = self.patches.mesh
+        if on_any_rank(mesh.comm, self._version != backend.coordinates_version(mesh)):
+            self.compute()
+            self._version = backend.coordinates_version(mesh)
+
+    def compute(self) -> None:
+        raise NotImplementedError
+
+
+class PatchDiameter(_GeometricField):
+    """The largest distance between two vertices of a patch; with `thin`, at most four times its thickness."""
+
+    def compute(self) -> None:
+        """Measure the patches."""
+        corners = self.patches.corners()
+        sizes = np.zeros(len(corners))
+        for corner in range(corners.shape[1]):
+            sizes = np.maximum(sizes, np.linalg.norm(corners - corners[:, corner, None], axis=2).max(axis=1))
+        if self.options.get("thin"):
+            # Twice the corners' spread along their least principal axis: a rectangle's short side.
+            spreads = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
+            thickness = 2 * spreads[:, self.patches.dimension - 1] / np.sqrt(corners.shape[1])
+            sizes = np.minimum(sizes, _STRETCH_LIMIT * thickness)
+        self.fill(sizes)
+
+
+class _CellSize(_GeometricField):
+    """One of UFL's cell sizes, as Firedrake evaluates it."""
+
+    def compute(self) -> None:
+        self.interpolate(self.operand)
+
+
+def patch_size(patches: Patches, *, thin: bool) -> PatchDiameter:
+    """Return the patches' shared, up-to-date `PatchDiameter`."""
+    field = patches.cached(("diameter", thin), lambda: PatchDiameter.of(patches, ufl.zero(), thin=thin))
+    field.refresh()
+    return field
+
+
+def patch_maximum(patches: Patches, expression: Expr, order: int, *, anywhere: bool = False) -> PatchMaximum:
+    """Return the maximum over `order` + 1 points along each edge of each cell, not yet computed."""
+    rule = reference.lattice(patches.cell, order)
+    return PatchMaximum.of(patches, with_cell_sizes_as_fields(expression), rule=rule, anywhere=anywhere)
+
+
+def with_cell_sizes_as_fields(expression: Expr) -> Expr:
+    """Replace CellDiameter and its kin, which the patch kernels do not compute, with fields."""
+
+    def field_of(size: Expr) -> PatchField:
+        cells = Patches.of(ufl.domain.extract_unique_domain(size), "cell")
+        return cells.cached(size, lambda: _CellSize.of(cells, size))
+
+    sizes = sorted(extract_type(expression, _CELL_SIZES), key=str)
+    return ufl.replace(expression, {size: field_of(size) for size in sizes}) if sizes else expression
+
+
+def all_coefficients(expressions: Iterable[Any]) -> list[fd.Function]:
+    """Return the Functions of forms or expressions and of their patch fields, each after those it needs."""
+    found: set[fd.Function] = set()
+    for expression in expressions:
+        for coefficient in set(extract_coefficients(expression)) - found:
+            found.add(coefficient)
+            if isinstance(coefficient, PatchField):
+                found.update(all_coefficients([coefficient.operand]))
+    return sorted(found, key=lambda coefficient: coefficient.count())
+
+
+def patch_fields(expressions: Iterable[Any]) -> list[PatchField]:
+    """Return the patch fields of forms or expressions, in the order in which to refresh them."""
+    return [coefficient for coefficient in all_coefficients(expressions) if isinstance(coefficient, PatchField)]
+
+
+def refresh(fields: Iterable[PatchField]) -> None:
+    """Bring patch fields up to date."""
+    for field in fields:
+        field.refresh()

@@ -1,0 +1,56 @@
+/* Building a patch's matrix, one pair of scalar components at a time. Needs basis.h and projection.h.
+
+   cells is [trial function][test function], one lane for each child. pair is [rows][columns] over the
+   patch's distinct nodes; row_of and column_of give the node of each [basis function][child]. */
+
+OUTLINE void add_cells(double *restrict pair, int columns, const lanes *restrict cells, int tests, int trials,
+                       const int *restrict row_of, const int *restrict column_of)
+{
+    FOR(j, trials) FOR(i, tests) FOR(l, LANES)
+        pair[row_of[i * LANES + l] * columns + column_of[j * LANES + l]] += cells[j * tests + i][l];
+}
+
+/* As add_cells, for test and trial functions less their interpolants, which couple the children. */
+OUTLINE void add_filtered_cells(double *restrict pair, int columns, const lanes *restrict cells, int tests,
+                                int trials, const int *restrict row_of, const int *restrict column_of,
+                                const double *restrict test_transfer, const double *restrict trial_transfer)
+{
+    lanes trial[trials], test[tests];
+    FOR(column, columns) {
+        FOR(j, trials) FOR(l, LANES) trial[j][l] = column_of[j * LANES + l] == column;
+        subtract_interpolant(trial, trial_transfer, trials, 0);
+        FOR(i, tests) test[i] = splat(0);
+        FOR(j, trials) FOR(i, tests) test[i] += cells[j * tests + i] * trial[j];
+        subtract_interpolant(test, test_transfer, tests, 1);
+        FOR(i, tests) FOR(l, LANES) pair[row_of[i * LANES + l] * columns + column] += test[i][l];
+    }
+}
+
+/* Add the moments of one basis function's operand, given times the measure, to moments[count][nodes]. */
+OUTLINE void add_moments(double *restrict moments, int nodes, const lanes *restrict operand,
+                         lanes (*restrict basis)[POINTS], int count, const int *restrict node_of)
+{
+    FOR(r, count) {
+        lanes sum = {0};
+        FOR(q, POINTS) sum += operand[q] * basis[r][q];
+        FOR(l, LANES) moments[r * nodes + node_of[l]] += sum[l];
+    }
+}
+
+/* (kappa a, kappa b) = (a, b) - the sum of the products of their moments. */
+OUTLINE void subtract_moments(double *restrict pair, int rows, int columns, const double *restrict test,
+                              const double *restrict trial, int count)
+{
+    FOR(i, rows) FOR(r, count) FOR(j, columns) pair[i * columns + j] -= test[r * rows + i] * trial[r * columns + j];
+}
+
+/* Move pair into a block whose components are interleaved node by node. */
+OUTLINE void place_pair(double *restrict block, double *restrict pair, int rows, int columns,
+                        int row_component, int row_components, int column_component, int column_components)
+{
+    FOR(i, rows) {
+        double *row = block + (i * row_components + row_component) * columns * column_components;
+        FOR(j, columns) row[j * column_components + column_component] = pair[i * columns + j];
+    }
+    memset(pair, 0, sizeof(double) * rows * columns);
+}
