@@ -1,0 +1,193 @@
+"""Incompressible flow: Oseen, Stokes and Navier-Stokes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl import div, dot, grad
+
+from firedrake_lps.errors import InputError
+from firedrake_lps.models.enclosure import Enclosure
+from firedrake_lps.models.model import require_function
+from firedrake_lps.models.placeholders import Dt, lagged
+from firedrake_lps.models.stabilized import BoundaryData, Data, StabilizedModel, as_data, as_viscosity
+from firedrake_lps.projection import backend
+from firedrake_lps.projection.assembly import BoundaryConditions
+from firedrake_lps.projection.forms import Form, as_lps_form
+from firedrake_lps.projection.lowering import Expr
+from firedrake_lps.stabilization.base import Stabilization
+from firedrake_lps.stabilization.equation import Equation, default_quadrature_degree
+from firedrake_lps.stabilization.gradient import GradientLPS
+from firedrake_lps.stabilization.three_term import ThreeTermLPS
+
+_NITSCHE_PENALTY = 10.0
+
+
+class IncompressibleFlow(StabilizedModel):
+    """``du/dt - div(nu grad u) + (b . grad) u + reaction u + grad p = forcing`` and ``div u = divergence``.
+
+    A boundary with no condition is a do-nothing outflow. Without one the pressure has zero mean.
+
+    Parameters
+    ----------
+    z
+        The state: velocity and pressure on a mixed space.
+    nu, reaction, forcing, divergence
+        Numbers, Constants or UFL expressions.
+    bcs
+        Dirichlet conditions.
+    neumann
+        ``{tag: g}`` sets the traction ``nu du/dn - p n = g``.
+    slip
+        Tags of free-slip walls, of any direction, imposed by Nitsche's method.
+    stabilization
+        By default `GradientLPS` for equal order and `ThreeTermLPS` for inf-sup stable pairs.
+    convection
+        ``"convective"``, ``"skew"`` or ``"divergence"``.
+    extra
+        A form to add to the residual.
+    time
+        The Constant that the data depend on.
+    quadrature_degree
+        By default enough for the convection term.
+    """
+
+    def __init__(
+        self,
+        z: fd.Function,
+        *,
+        nu: Data,
+        reaction: Data = 0.0,
+        forcing: Any = None,
+        divergence: Data = 0.0,
+        bcs: BoundaryConditions = None,
+        neumann: BoundaryData = None,
+        slip: int | Sequence[int] = (),
+        stabilization: Stabilization | None = None,
+        convection: str = "convective",
+        extra: Form | float = 0,
+        time: fd.Constant | None = None,
+        quadrature_degree: int | None = None,
+    ) -> None:
+        _require_velocity_and_pressure(z)
+        space = z.function_space()
+        (u, p), (v, q) = ufl.split(z), fd.TestFunctions(space)
+        factor = 1 if self.viscosity_factor is None else self.viscosity_factor
+        equation = Equation(
+            u=u,
+            v=v,
+            space=space[0],
+            p=p,
+            q=q,
+            pressure_space=space[1],
+            rate=Dt(u),
+            nu=factor * as_viscosity(nu),
+            wind=self._wind(u),
+            reaction=as_data("reaction", reaction, ()),
+            forcing=as_data("forcing", forcing, u.ufl_shape),
+            divergence=as_data("divergence", divergence, ()),
+            quadrature_degree=quadrature_degree or default_quadrature_degree(space[0]),
+        )
+        if stabilization is None:
+            stabilization = ThreeTermLPS() if equation.is_inf_sup_stable else GradientLPS()
+        constraint = (q * (div(u) - equation.divergence) - p * div(v)) * equation.dx
+        if slip != ():
+            friction, impermeability = _slip_terms(equation, slip)
+            extra, constraint = as_lps_form(extra) + friction, constraint + impermeability
+        super().__init__(
+            z,
+            equation,
+            stabilization=stabilization,
+            convection=convection,
+            neumann=neumann,
+            extra=extra,
+            constraint=constraint,
+            bcs=bcs,
+            time=time,
+        )
+        self._enclosure = Enclosure.of(z, as_lps_form(constraint) + extra, self.bcs, equation.dx)
+        if self._enclosure is not None:
+            self.nullspace = self._enclosure.nullspace
+
+    def _wind(self, u: Expr) -> Expr:
+        raise NotImplementedError
+
+    @property
+    def velocity(self) -> fd.Function:
+        """The state's velocity."""
+        return self.state.subfunctions[0]
+
+    @property
+    def pressure(self) -> fd.Function:
+        """The state's pressure."""
+        return self.state.subfunctions[1]
+
+    @property
+    def fields(self) -> dict[str, fd.Function]:
+        """``"velocity"`` and ``"pressure"``."""
+        return {"velocity": self.velocity, "pressure": self.pressure}
+
+    def normalize(self) -> None:
+        """Give an enclosed flow's pressure zero mean."""
+        if self._enclosure is not None:
+            self._enclosure.remove_mean()
+
+    def _squares(self) -> dict[str, Form]:
+        return super()._squares() | {
+            "divergence": (div(self.equation.u) - self.equation.divergence) ** 2 * self.equation.dx
+        }
+
+    def diagnostics(self) -> dict[str, float]:
+        """Return the kinetic energy, both dissipations, and the L2 norm of the divergence's error."""
+        values = super().diagnostics()
+        return {"kinetic_energy": values.pop("l2_norm") ** 2 / 2} | values
+
+
+class Stokes(IncompressibleFlow):
+    """Flow without convection. The keywords are those of `IncompressibleFlow`."""
+
+    def _wind(self, u: Expr) -> Expr:
+        return ufl.zero(u.ufl_shape)
+
+
+class Oseen(IncompressibleFlow):
+    """Flow that a given `wind` convects. The other keywords are those of `IncompressibleFlow`."""
+
+    def __init__(self, z: fd.Function, *, wind: Any, **keywords: Any) -> None:
+        self._given_wind = wind
+        super().__init__(z, **keywords)
+
+    def _wind(self, u: Expr) -> Expr:
+        return as_data("wind", self._given_wind, u.ufl_shape)
+
+
+class NavierStokes(IncompressibleFlow):
+    """Flow that convects itself. The keywords are those of `IncompressibleFlow`."""
+
+    def __init__(self, z: fd.Function, **keywords: Any) -> None:
+        self.viscosity_factor = fd.Constant(1.0)
+        super().__init__(z, **keywords)
+
+    def _wind(self, u: Expr) -> Expr:
+        return lagged(u)
+
+
+def _require_velocity_and_pressure(z: fd.Function) -> None:
+    require_function(z)
+    shapes = [part.ufl_shape for part in z.subfunctions]
+    if shapes != [(backend.mesh_of(z.function_space()).geometric_dimension,), ()]:
+        raise InputError(
+            f"a flow needs a Function on VectorFunctionSpace * FunctionSpace, but its parts have shapes {shapes}"
+        )
+
+
+def _slip_terms(equation: Equation, tags: int | Sequence[int]) -> tuple[ufl.Form, ufl.Form]:
+    """Return the viscous and the pressure terms of the symmetric Nitsche method for u . n = 0."""
+    mesh, u, v, nu = equation.mesh, equation.u, equation.v, equation.nu
+    ds = ufl.ds(tuple(tags) if isinstance(tags, Sequence) else tags, domain=mesh, degree=equation.quadrature_degree)
+    n, height = ufl.FacetNormal(mesh), ufl.CellVolume(mesh) / ufl.FacetArea(mesh)
+    penalty = _NITSCHE_PENALTY * equation.degree**2 * nu / height + ufl.sqrt(dot(equation.wind, equation.wind) + 1e-30)
+    u_n, v_n = dot(u, n), dot(v, n)
+    friction = penalty * u_n * v_n - nu * (dot(dot(grad(u), n), n) * v_n + dot(dot(grad(v), n), n) * u_n)
+    return friction * ds, (equation.p * v_n - equation.q * u_n) * ds

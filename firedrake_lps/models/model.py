@@ -1,0 +1,130 @@
+"""An equation in space and time, ready for the steady solver, the time stepper and the run loop."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firedrake_lps.errors import InputError
+from firedrake_lps.meshes.tags import require_tags
+from firedrake_lps.models.placeholders import Lagged, Rate, placeholders
+from firedrake_lps.projection import backend
+from firedrake_lps.projection.algebra import replace
+from firedrake_lps.projection.assembly import BoundaryConditions, boundary_expression, dirichlet_conditions
+from firedrake_lps.projection.fields import PatchField, all_coefficients
+from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
+from firedrake_lps.projection.lowering import Expr
+
+
+class Model:
+    """Your own residual, written with `Dt` and, if you like, `lagged` and LPS terms.
+
+    Parameters
+    ----------
+    state
+        The unknown. It holds the initial condition, and then the solution.
+    residual
+        A form with one test function. Fields without `Dt`, such as a pressure, are algebraic:
+        they and their equations are always taken at the new time level.
+    bcs
+        Dirichlet conditions.
+    time
+        The Constant that the data depend on. The stepper sets it.
+    nullspace
+        As in Firedrake. It is taken to be the transpose's null space too.
+
+    Attributes
+    ----------
+    viscosity_factor
+        A Constant that multiplies the viscosity, for steady continuation, or None.
+    """
+
+    viscosity_factor: fd.Constant | None = None
+
+    def __init__(
+        self,
+        state: fd.Function,
+        residual: Form,
+        *,
+        bcs: BoundaryConditions = None,
+        time: fd.Constant | None = None,
+        nullspace: Any = None,
+    ) -> None:
+        require_function(state)
+        self.state, self.residual, self.nullspace = state, as_lps_form(residual), nullspace
+        self.mesh = backend.mesh_of(state.function_space())
+        self.dimension = self.mesh.topological_dimension
+        self.bcs = dirichlet_conditions(bcs, [state.function_space()])
+        self.time = fd.Constant(0.0) if time is None else time
+        if not isinstance(self.time, fd.Constant):
+            raise InputError(f"time must be a Constant, not a {type(time).__name__}")
+        if [argument.function_space() for argument in self.residual.arguments()] != [state.function_space()]:
+            raise InputError("the residual must have a test function in the state's space, and no trial function")
+        if any(marker.unknown is not state for kind in (Rate, Lagged) for marker in placeholders(self.residual, kind)):
+            raise InputError("Dt and lagged must be applied to the state or to split(state), not to another Function")
+        integrals = self.residual.plain.integrals() if isinstance(self.residual.plain, ufl.Form) else ()
+        on_boundary = [
+            integral.subdomain_id() for integral in integrals if integral.integral_type() == "exterior_facet"
+        ]
+        require_tags(self.mesh, [[bc.sub_domain for bc in self.bcs], on_boundary])
+
+    @property
+    def fields(self) -> dict[str, fd.Function]:
+        """The parts of the state, by the names that output files use."""
+        parts = self.state.subfunctions
+        names = [part.function_space().name or f"field{index}" for index, part in enumerate(parts)]
+        return dict(zip(names, parts, strict=True))
+
+    def time_levels(self) -> tuple[LPSForm, LPSForm]:
+        """Split the residual into what a scheme may average over time levels, and what is always implicit."""
+        (test,) = self.residual.arguments()
+        zero = ufl.zero(test.ufl_shape)
+        averaged, implicit = self.by_kind(test, zero), self.by_kind(zero, test)
+        return replace(self.residual, {test: averaged}), replace(self.residual, {test: implicit})
+
+    def by_kind(self, differential: Expr, algebraic: Expr) -> Expr:
+        """Return a state that takes its components with a time derivative from one state, and the rest from another."""
+        evolving = {component for rate in placeholders(self.residual, Rate) for component in rate.components}
+        if len(evolving) == np.prod(self.state.ufl_shape, dtype=int):
+            return differential
+        entries = np.empty(self.state.ufl_shape, dtype=object)
+        for component in np.ndindex(entries.shape):
+            entries[component] = (differential if component in evolving else algebraic)[component]
+        return ufl.as_tensor(entries.tolist())
+
+    def normalize(self) -> None:
+        """Fix what the equations leave free. It is called after each solve."""
+
+    def diagnostics(self) -> dict[str, float]:
+        """Return the numbers that a run's history records at each step."""
+        return {}
+
+    def settings(self) -> dict[str, Any]:
+        """Return plain values that a checkpoint must agree with."""
+        return {}
+
+    def _expressions(self) -> list[Any]:
+        return [*self.residual.expressions(), *map(boundary_expression, self.bcs)]
+
+    def constants(self) -> dict[str, fd.Constant]:
+        """Return the Constants of the residual and the conditions, by name or by age. Checkpoints keep their values."""
+        found = {constant for expression in self._expressions() for constant in backend.constants_in(expression)}
+        ordered = sorted(found - {self.time, self.viscosity_factor}, key=lambda constant: constant.count())
+        return {_label(constant, index): constant for index, constant in enumerate(ordered)}
+
+    def coefficients(self) -> list[fd.Function]:
+        """Return their Functions other than the state, oldest first. Checkpoints keep these too."""
+        own = {id(dat) for dat in self.state.dat}
+        given = [f for f in all_coefficients(self._expressions()) if not isinstance(f, Rate | PatchField)]
+        return [f for f in given if id(f.dat[0]) not in own and f.ufl_element().family() != "Real"]
+
+
+def require_function(state: Any) -> None:
+    """Refuse a state that is not a Function."""
+    if not isinstance(state, fd.Function):
+        raise InputError(f"the state must be a Function, not a {type(state).__name__}")
+
+
+def _label(constant: fd.Constant, index: int) -> str:
+    return f"{index + 1}" if constant.name == f"constant_{constant.count()}" else f"{index + 1} ({constant.name})"

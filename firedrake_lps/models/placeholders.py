@@ -1,0 +1,69 @@
+"""Markers in a form for what a time scheme or a nonlinear iteration fills in."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import extract_coefficients
+from ufl.corealg.traversal import unique_pre_traversal
+
+from firedrake_lps.errors import InputError
+from firedrake_lps.projection.algebra import replace
+from firedrake_lps.projection.fields import all_coefficients
+from firedrake_lps.projection.forms import LPSForm
+from firedrake_lps.projection.lowering import Expr
+
+
+class Rate(fd.Function):
+    """The time derivative of some components of the unknown. Its value is zero."""
+
+    unknown: fd.Function
+    components: set[tuple[int, ...]]
+
+
+class Lagged(fd.Function):
+    """The unknown's own data under another name, which differentiation by the unknown passes over."""
+
+    unknown: fd.Function
+
+
+def Dt(u: Expr) -> Expr:
+    """Return the time derivative of the unknown, or of a part of it from ``split``."""
+    unknown, components = _selection("Dt", u)
+    rate = Rate(unknown.function_space(), name="rate")
+    rate.unknown, rate.components = unknown, components
+    return ufl.replace(u, {unknown: rate})
+
+
+def lagged(u: Expr) -> Expr:
+    """Mark the unknown, or a part of it from ``split``, as a wind.
+
+    The Oseen iteration takes it from the last iterate and linearly implicit schemes extrapolate
+    it. Newton's method and the implicit schemes treat it as the unknown.
+    """
+    unknown, _ = _selection("lagged", u)
+    wind = Lagged(unknown.function_space(), val=unknown.dat, name="lagged")
+    wind.unknown = unknown
+    return ufl.replace(u, {unknown: wind})
+
+
+def placeholders(form: LPSForm, kind: type[Rate] | type[Lagged]) -> list[Any]:
+    """Return the form's markers of one kind."""
+    return [function for function in all_coefficients(form.expressions()) if isinstance(function, kind)]
+
+
+def substitute(form: LPSForm, kind: type[Rate] | type[Lagged], value: Expr) -> LPSForm:
+    """Return the form with `value` for every marker of one kind."""
+    return replace(form, dict.fromkeys(placeholders(form, kind), value))
+
+
+def _selection(name: str, u: Expr) -> tuple[fd.Function, set[tuple[int, ...]]]:
+    """Return the Function that `u` picks components of, and those components."""
+    allowed = (ufl.classes.Indexed, ufl.classes.ListTensor, ufl.classes.MultiIndex, fd.Function)
+    nodes = list(unique_pre_traversal(u)) if isinstance(u, Expr) else [u]
+    if not all(isinstance(node, allowed) for node in nodes) or len(extract_coefficients(u)) != 1 or u.ufl_free_indices:
+        raise InputError(f"{name} takes the unknown or a part of it from split, not an expression")
+    (unknown,) = extract_coefficients(u)
+    picked = {tuple(map(int, node.ufl_operands[1])) for node in nodes if isinstance(node, ufl.classes.Indexed)}
+    return unknown, picked or set(np.ndindex(unknown.ufl_shape))

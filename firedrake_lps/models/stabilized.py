@@ -1,0 +1,122 @@
+"""What the built-in models share: a transport equation, a stabilization, and their dissipation."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl import div, grad, inner
+
+from firedrake_lps.errors import InputError, choose, require_positive
+from firedrake_lps.models.model import Model
+from firedrake_lps.models.placeholders import Lagged, substitute
+from firedrake_lps.projection.algebra import action
+from firedrake_lps.projection.assembly import BoundaryConditions
+from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
+from firedrake_lps.projection.lowering import Expr
+from firedrake_lps.projection.vectors import FunctionalAssembler
+from firedrake_lps.stabilization.base import Stabilization
+from firedrake_lps.stabilization.equation import Equation
+
+Data = Expr | float
+BoundaryData = Mapping[int | tuple[int, ...], Any] | None
+
+# The share of (div b) u in each form. Integrated by parts, these are the usual forms with their outflow terms.
+CONVECTION_FORMS = {"convective": 0.0, "skew": 0.5, "divergence": 1.0}
+
+
+class StabilizedModel(Model):
+    """An `Equation` with its Galerkin terms and a stabilization."""
+
+    def __init__(
+        self,
+        state: fd.Function,
+        equation: Equation,
+        *,
+        stabilization: Stabilization,
+        convection: str,
+        neumann: BoundaryData,
+        extra: Form | float,
+        constraint: Form | float = 0,
+        bcs: BoundaryConditions,
+        time: fd.Constant | None,
+    ) -> None:
+        if not isinstance(stabilization, Stabilization):
+            raise InputError(f"stabilization must be an object such as GradientLPS(), not {stabilization!r}")
+        self.equation, self.stabilization, self._convection = equation, stabilization, convection
+        u, v, dx = equation.u, equation.v, equation.dx
+        transport = equation.along_wind(u) + choose("convection", convection, CONVECTION_FORMS) * div(equation.wind) * u
+        galerkin = (equation.nu * inner(grad(u), grad(v)) + inner(transport + equation.reaction * u, v)) * dx
+        galerkin -= inner(equation.forcing, v) * dx
+        for tags, flux in (neumann or {}).items():
+            galerkin -= inner(as_data("Neumann data", flux, v.ufl_shape), v) * ufl.ds(tags, domain=equation.mesh)
+        terms = stabilization.checked_terms(equation)
+        self._averaged = as_lps_form(galerkin) + terms.transport + extra
+        self._implicit = as_lps_form(inner(equation.rate, v) * dx) + constraint + terms.pressure
+        self._energy = (
+            as_lps_form(terms.transport) + terms.pressure if terms.energy is None else as_lps_form(terms.energy)
+        )
+        super().__init__(state, self._averaged + self._implicit, bcs=bcs, time=time)
+
+    def time_levels(self) -> tuple[LPSForm, LPSForm]:
+        """Split the residual into what a scheme may average over time levels, and what is always implicit."""
+        return self._averaged, self._implicit
+
+    def artificial_dissipation_form(self) -> LPSForm:
+        """Return the functional S(u, u) of the state."""
+        return (
+            substitute(action(self._energy, self.state), Lagged, self.state) if self._energy.arguments() else LPSForm()
+        )
+
+    def _squares(self) -> dict[str, Form]:
+        """Return the functionals whose square roots go into the history."""
+        u = self.equation.u
+        return {
+            "physical_dissipation": self.equation.nu * inner(grad(u), grad(u)) * self.equation.dx,
+            "artificial_dissipation": self.artificial_dissipation_form(),
+        }
+
+    @cached_property
+    def _functionals(self) -> dict[str, FunctionalAssembler]:
+        u = self.equation.u
+        forms = {"l2_norm": inner(u, u) * self.equation.dx} | self._squares()
+        return {name: FunctionalAssembler(form) for name, form in forms.items()}
+
+    def diagnostics(self) -> dict[str, float]:
+        """Return the L2 norm, and Braack and Burman's dissipations ``|sqrt(nu) grad u|`` and ``sqrt(S(u, u))``."""
+        return {name: math.sqrt(max(functional(), 0.0)) for name, functional in self._functionals.items()}
+
+    def settings(self) -> dict[str, Any]:
+        """Return plain values that a checkpoint must agree with."""
+        nu = self.equation.nu
+        return {
+            "model": type(self).__name__,
+            "nu": "variable" if ufl.domain.extract_domains(nu) else float(nu),
+            "convection": self._convection,
+            "stabilization": self.stabilization.settings(),
+        }
+
+
+def as_data(name: str, value: Any, shape: tuple[int, ...]) -> Expr:
+    """Return a coefficient as a UFL expression of the right shape. None and 0 stand for zero."""
+    if value is None or (isinstance(value, numbers.Real) and value == 0):
+        return ufl.zero(shape)
+    if isinstance(value, numbers.Real) and not math.isfinite(value):
+        raise InputError(f"{name} must be finite, not {value}")
+    if not isinstance(value, Expr | numbers.Real | tuple | list | np.ndarray):
+        raise InputError(f"{name} must be a number or a UFL expression, not a {type(value).__name__}")
+    value = ufl.as_vector(list(value)) if isinstance(value, tuple | list | np.ndarray) else ufl.as_ufl(value)
+    if value.ufl_shape != shape:
+        raise InputError(f"{name} must have shape {shape}, not {value.ufl_shape}")
+    return value
+
+
+def as_viscosity(nu: Data) -> Expr:
+    """Return a viscosity or diffusivity, which must be positive where that can be told at once."""
+    if isinstance(nu, numbers.Real) or (isinstance(nu, fd.Constant) and not nu.ufl_shape):
+        require_positive("nu", float(nu))
+    return as_data("nu", nu, ())

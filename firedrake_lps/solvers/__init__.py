@@ -1,0 +1,1 @@
+"""Nonlinear iterations, continuation, linear solver presets and multigrid."""

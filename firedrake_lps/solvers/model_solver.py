@@ -1,0 +1,109 @@
+"""Solves a model's equations with the fastest solver that works."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import petsctools
+
+from firedrake_lps.errors import choose, require_positive
+from firedrake_lps.memory import fits_in_memory
+from firedrake_lps.models.model import Model
+from firedrake_lps.models.placeholders import Lagged, substitute
+from firedrake_lps.parallel import log
+from firedrake_lps.projection.algebra import derivative
+from firedrake_lps.projection.fields import all_coefficients
+from firedrake_lps.projection.forms import LPSForm
+from firedrake_lps.solvers.iterations import Iteration, Newton
+from firedrake_lps.solvers.presets import PRESETS, default_preset
+from firedrake_lps.solvers.reuse import AUTOMATIC_RTOL, ReusingSolver
+from firedrake_lps.solvers.solver import ConvergenceError
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverOptions:
+    """The keywords that the time stepper and the steady solver share."""
+
+    rtol: float
+    iteration: Iteration = field(default_factory=Newton)
+    preset: str | None = None
+    solver_parameters: Mapping[str, Any] | None = None
+    options_prefix: str | None = None
+    appctx: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        require_positive("rtol", self.rtol)
+        if self.preset is not None:
+            choose("preset", self.preset, PRESETS)
+
+
+class ModelSolver:
+    """Solves ``residual == 0`` for a model's state. If multigrid stalls, it goes on with the direct solver."""
+
+    def __init__(self, model: Model, residual: LPSForm, options: SolverOptions) -> None:
+        self._model, self._options = model, options
+        self._user = petsctools.flatten_parameters(dict(options.solver_parameters or {}))
+        self._residual = residual if options.iteration.freezes_wind else substitute(residual, Lagged, model.state)
+        self._jacobian = derivative(self._residual, model.state)
+        unknown = {id(dat) for dat in model.state.dat}
+        functions = all_coefficients(self._jacobian.expressions())
+        self._is_linear = not any(id(dat) in unknown for function in functions for dat in function.dat)
+        # A user's own pc_type replaces a preset; anything else amends it.
+        self.preset = options.preset or (None if "pc_type" in self._user else default_preset(self._jacobian))
+        self._solver = self._build(self._user)
+        self.nonlinear_iterations = self.linear_iterations = 0
+
+    def _build(self, amendments: Mapping[str, Any]) -> ReusingSolver:
+        model, options = self._model, self._options
+        defaults = {
+            "snes_type": "ksponly" if self._is_linear else "newtonls",
+            "snes_max_it": options.iteration.max_iterations,
+            "snes_rtol": 0.0,
+            "snes_stol": 1e-11,  # a state that is already steady has only rounding left to reduce
+            "snes_divergence_tolerance": 1e3,
+            "ksp_rtol": AUTOMATIC_RTOL,
+        }
+        return ReusingSolver(
+            self._residual == 0,
+            model.state,
+            model.bcs,
+            J=self._jacobian,
+            iteration=options.iteration,
+            nullspace=model.nullspace,
+            solver_parameters={**defaults, **PRESETS.get(self.preset or "", {}), **amendments},
+            options_prefix=options.options_prefix,
+            appctx=options.appctx,
+        )
+
+    def discard_preconditioner(self) -> None:
+        """Have the next solve build a new one, since the problem has changed."""
+        self._solver.discard_preconditioner()
+
+    def solve(self, guess: np.ndarray | None = None, *, rtol: float | None = None, fall_back: bool = True) -> None:
+        """Solve, and add to the iteration counts."""
+        try:
+            self._solve(guess, rtol)
+        except ConvergenceError as error:
+            if not (error.linear and fall_back and self.fall_back(str(error))):
+                raise
+            self._solve(guess, rtol)
+        self._model.normalize()
+
+    def fall_back(self, reason: str) -> bool:
+        """Change from multigrid to the direct solver if that fits in memory; return whether it did."""
+        space = self._model.state.function_space()
+        if self.preset != "multigrid" or not fits_in_memory(space.comm, space.dim(), self._model.dimension, "direct"):
+            return False
+        log(space.comm, logging.WARNING, f"multigrid stalled ({reason}); going on with the direct solver")
+        self.preset = "direct"
+        self._solver = self._build({key: value for key, value in self._user.items() if key.startswith("snes")})
+        return True
+
+    def _solve(self, guess: np.ndarray | None, rtol: float | None) -> None:
+        try:
+            self._solver.solve_to(rtol or self._options.rtol, guess)
+        finally:
+            self.nonlinear_iterations += self._solver.nonlinear_iterations
+            self.linear_iterations += self._solver.linear_iterations

@@ -1,0 +1,48 @@
+"""Makes a singular matrix fit for factorization."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_lps.projection.matrices import MatrixAssembler
+
+
+class PinnedMatrix:
+    """An assembled matrix with one diagonal entry raised for each null vector.
+
+    For a right-hand side in the range it gives the exact solution that is zero at those entries,
+    and needs no guess at which pivots are zero.
+    """
+
+    def __init__(self, assembler: MatrixAssembler) -> None:
+        self._assembler, self.petsc = assembler, assembler.petsc
+
+    def __call__(self) -> PETSc.Mat:
+        """Assemble and pin."""
+        matrix = self._assembler()
+        nullspace = matrix.getNullSpace()
+        if not nullspace.handle:
+            return matrix
+        shift = matrix.createVecLeft()
+        first, last = shift.getOwnershipRange()
+        for row in _independent_rows(nullspace, shift):
+            if first <= row < last:
+                shift.array[row - first] = np.abs(matrix.getRow(row)[1]).max()
+        matrix.setDiagonal(shift, addv=PETSc.InsertMode.ADD_VALUES)
+        shift.destroy()
+        return matrix
+
+
+def _independent_rows(nullspace: PETSc.NullSpace, like: PETSc.Vec) -> list[int]:
+    """Return one row for each null vector, by Gaussian elimination with pivoting."""
+    vectors = [vector.copy() for vector in nullspace.getVecs()]
+    if nullspace.hasConstant():
+        vectors.append(like.duplicate())
+        vectors[-1].set(1)
+    rows, unit = [], like.duplicate()
+    for index, vector in enumerate(vectors):
+        unit.array[:] = np.abs(vector.array_r)
+        rows.append(unit.max()[0])
+        unit.array[:] = np.arange(*unit.getOwnershipRange()) == rows[-1]
+        for later in vectors[index + 1 :]:
+            later.axpy(-later.dot(unit) / vector.dot(unit), vector)
+    return rows

@@ -1,0 +1,87 @@
+"""A nonlinear system's residual and boundary values, as arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from firedrake_lps.parallel import on_any_rank
+from firedrake_lps.projection import backend
+from firedrake_lps.projection.algebra import partition
+from firedrake_lps.projection.assembly import boundary_expression
+from firedrake_lps.projection.forms import LPSForm, is_empty
+from firedrake_lps.projection.matrices import Parameters
+from firedrake_lps.projection.vectors import VectorAssembler, constrained_rows, read_values, values_of, write_values
+
+
+class Residual:
+    """F(u), zero in the constrained rows. What does not depend on u is assembled once a solve."""
+
+    def __init__(self, form: LPSForm, u: fd.Function, bcs: Sequence[fd.DirichletBC], parameters: Parameters) -> None:
+        own = {id(dat) for dat in u.dat}
+        varying, fixed = partition(form, lambda functions: any(id(dat) in own for f in functions for dat in f.dat))
+        self._u, self._bcs = u, bcs
+        self._varying = VectorAssembler(varying, parameters)
+        self._fixed = None if is_empty(fixed.plain) and not fixed.terms else VectorAssembler(fixed, parameters)
+        self._offset = np.zeros_like(values_of(u))
+        self._rows = constrained_rows(u.function_space(), bcs)
+        self._boundary = fd.Function(u.function_space())
+        self._boundary_inputs: list[Any] | None = None
+        self._boundary_values = np.zeros(0)
+        self._value = backend.vector_layout(u.function_space())
+        self._remembered: np.ndarray | None = None
+        self.range: PETSc.NullSpace | None = None  # the complement of the Jacobian's range, to be removed
+
+    @PETSc.Log.EventDecorator("LPSResidual")
+    def prepare(self) -> None:
+        """Read the data of the next solve."""
+        if self._fixed is not None:
+            read_values(self._fixed(), self._offset)
+        inputs = self._inputs_of_conditions()
+        if inputs is None or inputs != self._boundary_inputs:
+            for bc in self._bcs:
+                bc.apply(self._boundary)
+            self._boundary_values = values_of(self._boundary)[self._rows]
+            self._boundary_inputs = inputs
+
+    def _inputs_of_conditions(self) -> list[Any] | None:
+        """Return all that the boundary values depend on, or None if that is not cheap to compare.
+
+        Firedrake interpolates each value over the whole mesh whenever it is applied.
+        """
+        mesh = backend.mesh_of(self._u.function_space())
+        inputs: list[Any] = [mesh.comm.allreduce(backend.coordinates_version(mesh))]
+        for bc in self._bcs:
+            value = boundary_expression(bc)
+            if ufl.algorithms.extract_coefficients(value):
+                return None
+            inputs += [[backend.boundary_value_holder(bc)], [c.values().tolist() for c in backend.constants_in(value)]]
+        return inputs
+
+    def constrain(self, x: PETSc.Vec) -> None:
+        """Put the boundary values into a vector."""
+        x.array[self._rows] = self._boundary_values
+
+    def norm(self, x: PETSc.Vec) -> float:
+        """Return the norm of F(x). The next call reuses F(x) if it is for the same x."""
+        self._remembered = None
+        self(x, self._value)
+        self._remembered = x.array_r.copy()
+        return self._value.norm()
+
+    @PETSc.Log.EventDecorator("LPSResidual")
+    def __call__(self, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Set u to `x`, and `result` to F(u)."""
+        write_values(self._u, x.array_r)
+        remembered, self._remembered = self._remembered, None
+        if remembered is not None and not on_any_rank(self._u.comm, not np.array_equal(remembered, x.array_r)):
+            self._value.copy(result)
+            return
+        values = read_values(self._varying(), result.array_w)
+        values += self._offset
+        values[self._rows] = 0
+        if self.range is not None:
+            self.range.remove(result)

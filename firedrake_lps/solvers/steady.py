@@ -1,0 +1,106 @@
+"""Steady solves, with continuation in the Reynolds number."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+
+from firedrake_lps.models.model import Model
+from firedrake_lps.models.placeholders import Rate, substitute
+from firedrake_lps.parallel import log
+from firedrake_lps.projection.backend import release_memory
+from firedrake_lps.solvers.iterations import Iteration, Newton
+from firedrake_lps.solvers.model_solver import ModelSolver, SolverOptions
+from firedrake_lps.solvers.solver import ConvergenceError
+
+_WAYPOINT_RTOL = 1e-2  # enough to start the next solve from
+_LARGEST_FACTOR = 1e8
+_SMALLEST_RATIO = 1.02
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The work of one steady solve or time step, failed attempts included."""
+
+    nonlinear_iterations: int = 0
+    linear_iterations: int = 0
+
+
+def solve_steady(
+    model: Model,
+    *,
+    rtol: float = 1e-8,
+    iteration: Iteration | None = None,
+    preset: str | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+    appctx: dict[str, Any] | None = None,
+) -> Statistics:
+    """Solve a model without its time derivatives, starting from its state.
+
+    If that fails, the viscosity is raised until a solve succeeds, and then lowered in adaptive steps.
+
+    Parameters
+    ----------
+    model
+        Its state is overwritten, or left as it was if the solve fails.
+    rtol
+        The reduction of the residual.
+    iteration
+        `Newton` (the default) or `OseenIteration`.
+    preset
+        A key of `PRESETS`; by default the faster one that applies.
+    solver_parameters, options_prefix, appctx
+        As in Firedrake. The parameters amend the preset, unless they name a ``pc_type`` and no preset is given.
+    """
+    options = SolverOptions(
+        rtol=rtol,
+        iteration=iteration or Newton(),
+        preset=preset,
+        solver_parameters=solver_parameters,
+        options_prefix=options_prefix,
+        appctx=appctx,
+    )
+    solver = ModelSolver(model, substitute(model.residual, Rate, ufl.zero(model.state.ufl_shape)), options)
+    if model.viscosity_factor is None:
+        solver.solve()
+    else:
+        start = model.state.copy(deepcopy=True)
+        try:
+            _continue(model, solver)
+        except ConvergenceError:
+            model.state.assign(start)
+            raise
+        finally:
+            model.viscosity_factor.assign(1)
+    statistics = Statistics(solver.nonlinear_iterations, solver.linear_iterations)
+    del solver
+    release_memory(model.mesh.comm)
+    return statistics
+
+
+def _continue(model: Model, solver: ModelSolver) -> None:
+    solved, factor, ratio = None, 1.0, 4.0
+    while solved != 1:
+        model.viscosity_factor.assign(factor)
+        solver.discard_preconditioner()
+        try:
+            # Far from a solution multigrid stalls too, which calls for a shorter step, not another solver.
+            solver.solve(rtol=None if factor == 1 else _WAYPOINT_RTOL, fall_back=False)
+        except ConvergenceError as error:
+            ratio = ratio if solved is None else (solved / factor) ** 0.5
+            is_stuck = factor >= _LARGEST_FACTOR if solved is None else ratio < _SMALLEST_RATIO
+            if error.linear and (factor >= 1e3 if solved is None else ratio < 1.5) and solver.fall_back(str(error)):
+                ratio, factor = 2.0, 1.0
+            elif is_stuck:
+                reached = "no viscosity" if solved is None else f"{solved:.3g} times the viscosity"
+                raise ConvergenceError(f"the steady solve converged for {reached}, but no further: {error}") from error
+            elif solved is None:
+                factor *= 10
+        else:
+            log(model.state.comm, logging.INFO, f"steady solve: converged at {factor:.3g} times the viscosity")
+            solved, ratio = factor, ratio if solved is None else min(ratio**1.5, 4.0)
+        if solved is not None:
+            factor = max(solved / ratio, 1.0)

@@ -1,0 +1,1 @@
+"""One file for each stabilization method, and the rules for their parameters."""

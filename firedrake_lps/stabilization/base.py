@@ -1,0 +1,98 @@
+"""What every stabilization provides."""
+
+import dataclasses
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from firedrake_lps.errors import InputError, require_positive
+from firedrake_lps.projection.forms import Form
+from firedrake_lps.projection.patches import Patches
+from firedrake_lps.stabilization.equation import Equation
+from firedrake_lps.stabilization.scales import Scales
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A stabilization's share of the residual.
+
+    Attributes
+    ----------
+    transport
+        Treated in time like the convection.
+    pressure
+        Always taken at the new time level.
+    controls_pressure
+        Whether an equal-order pair is stable with these terms.
+    energy
+        The linear form whose value at the solution is the artificial dissipation, if that is not
+        the sum of the other two.
+    """
+
+    transport: Form | float = 0
+    pressure: Form | float = 0
+    controls_pressure: bool = False
+    energy: Form | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Stabilization:
+    """Base of all stabilizations. A new one overrides `terms`.
+
+    Parameters
+    ----------
+    speed, length
+        The flow's scales U and L, which give the parameters their units. By default they are
+        the wind's largest speed and the domain's shortest extent.
+    """
+
+    speed: float | None = None
+    length: float | None = None
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, numbers.Real) and not isinstance(value, bool):
+                require_positive(field.name, value, or_zero=field.name not in ("speed", "length"))
+
+    def terms(self, equation: Equation) -> Terms:
+        """Return what this method adds to the Galerkin residual."""
+        raise NotImplementedError
+
+    def scales(self, equation: Equation, patches: Patches) -> Scales:
+        """Return the scales on the given patches."""
+        return Scales(equation, patches, self.speed, self.length)
+
+    def checked_terms(self, equation: Equation) -> Terms:
+        """Return `terms`, unless they leave an unstable pair's pressure undetermined."""
+        terms = self.terms(equation)
+        if equation.is_flow and not equation.is_inf_sup_stable and not terms.controls_pressure:
+            raise InputError(
+                f"this {type(self).__name__} has no pressure stabilization, which equal-order elements need. "
+                "Use GradientLPS() with alpha0 > 0, or a pressure of lower degree than the velocity."
+            )
+        return terms
+
+    def settings(self) -> dict[str, Any]:
+        """Return the options as plain values, for a checkpoint."""
+        return {"method": type(self).__name__} | _plain_fields(self)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Galerkin(Stabilization):
+    """No stabilization, for comparison."""
+
+    def terms(self, equation: Equation) -> Terms:
+        """Return nothing."""
+        return Terms()
+
+
+def _plain_fields(options: Any) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        if dataclasses.is_dataclass(value):
+            return _plain_fields(value)
+        if isinstance(value, str | bool | int | None):
+            return value
+        return float(value) if isinstance(value, numbers.Real) else "user-defined"
+
+    return {field.name: plain(getattr(options, field.name)) for field in dataclasses.fields(options)}

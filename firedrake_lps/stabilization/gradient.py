@@ -1,0 +1,35 @@
+"""Local projection of the full gradient."""
+
+from dataclasses import dataclass
+
+from ufl import grad
+
+from firedrake_lps.stabilization.base import Terms
+from firedrake_lps.stabilization.constants import GRADIENT_ALPHA0, GRADIENT_DELTA0
+from firedrake_lps.stabilization.equation import Equation
+from firedrake_lps.stabilization.local_projection import LocalProjection, projected
+from firedrake_lps.stabilization.scales import Parameter, parameter
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GradientLPS(LocalProjection):
+    """Braack and Burman (3.2): ``delta (kappa grad u, kappa grad v) + alpha (kappa grad p, kappa grad q)``.
+
+    Parameters
+    ----------
+    delta0
+        delta_M = delta0 U h_M / k^2.
+    delta
+        A number, a UFL expression or a function of `Scales`, in place of the rule.
+    """
+
+    delta0: float = GRADIENT_DELTA0
+    delta: Parameter = None
+
+    def terms(self, equation: Equation) -> Terms:
+        """Return the two terms."""
+        scales, rule = self.design(equation)
+        delta = parameter(self.delta, scales, lambda: self.delta0 * rule.delta())
+        velocity = projected(equation, self.projection, delta, grad(equation.u), grad(equation.v))
+        pressure = self.pressure_term(equation, GRADIENT_ALPHA0)
+        return Terms(velocity, pressure, bool(pressure.terms))

@@ -1,0 +1,142 @@
+"""The residual-based methods: Gelhard, Lube, Olshanskii and Starcke (7) to (9)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import ufl
+from ufl import div, inner, max_value
+
+from firedrake_lps.errors import choose
+from firedrake_lps.projection.lowering import Expr
+from firedrake_lps.projection.patches import Patches
+from firedrake_lps.stabilization.base import Stabilization, Terms
+from firedrake_lps.stabilization.equation import Equation
+from firedrake_lps.stabilization.scales import Parameter, Scales, parameter
+
+_INVERSE_ESTIMATE = 6  # h^2 |laplace v|^2 <= 6 k^4 |grad v|^2 on well-shaped cells
+
+
+def _inf_sup_design(s: Scales) -> tuple[Expr, Expr]:
+    """Return 1 / delta and gamma of (17), for unit constants."""
+    gamma = s.speed * s.length
+    return gamma * (s.k / s.h) ** 2, gamma
+
+
+def _equal_order_design(s: Scales) -> tuple[Expr, Expr]:
+    """Return 1 / delta and gamma of (22), for unit constants and with h / k as the mesh size."""
+    h = s.h / s.k
+    gamma = s.nu + s.local_speed * h + s.reaction * h**2
+    return gamma / h**2, gamma
+
+
+# Each design with its default delta0 and gamma0.
+_DESIGNS = {"17": (_inf_sup_design, 1.0, 0.5), "22": (_equal_order_design, 0.35, 0.5)}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ResidualBased(Stabilization):
+    """Base of ``delta (residual, psi(v, q)) + gamma (div u - g, div v)``, cell by cell.
+
+    The residual includes the time derivative.
+
+    Parameters
+    ----------
+    design
+        ``"17"``, the default for inf-sup stable pairs: gamma ~ 1 and delta ~ h^2 / gamma.
+        ``"22"``, the default otherwise: both ~ h. delta keeps within their stability limit (13).
+    delta0, gamma0
+        The design's constants.
+    delta, gamma
+        Numbers, UFL expressions or functions of `Scales`, in place of the design.
+    """
+
+    design: str | None = None
+    delta0: float | None = None
+    gamma0: float | None = None
+    delta: Parameter = None
+    gamma: Parameter = None
+    tests_pressure: ClassVar[bool] = True
+    has_grad_div: ClassVar[bool] = True
+
+    def test_operator(self, equation: Equation) -> Expr:
+        """Return psi(v, q)."""
+        raise NotImplementedError
+
+    def terms(self, equation: Equation) -> Terms:
+        """Return the terms."""
+        delta, gamma = self._weights(equation)
+        psi, dx = self.test_operator(equation), equation.dx
+        form = delta * inner(equation.strong_residual, psi) * dx
+        # The dissipation is that of their norms (12) and (25).
+        skew = equation.skew_part if self.tests_pressure else lambda w, _: equation.along_wind(w)
+        scale = 0 if isinstance(psi, ufl.classes.Zero) else delta
+        energy = scale * inner(skew(equation.u, equation.p), skew(equation.v, equation.q)) * dx
+        if equation.is_flow and self.has_grad_div:
+            grad_div = gamma * (div(equation.u) - equation.divergence) * div(equation.v) * dx
+            form, energy = form + grad_div, energy + grad_div
+        return Terms(
+            form, controls_pressure=self.tests_pressure and not isinstance(delta, ufl.classes.Zero), energy=energy
+        )
+
+    def _weights(self, equation: Equation) -> tuple[Expr, Expr]:
+        scales = self.scales(equation, Patches.of(equation.mesh, "cell"))
+        design, delta0, gamma0 = choose(
+            "design", self.design or ("17" if equation.is_inf_sup_stable else "22"), _DESIGNS
+        )
+        delta0, gamma0 = delta0 if self.delta0 is None else self.delta0, gamma0 if self.gamma0 is None else self.gamma0
+        rate, gamma = design(scales)
+        limit = 2 * max_value(_INVERSE_ESTIMATE * scales.k**4 * scales.nu / scales.h**2, scales.reaction)
+        return (
+            parameter(self.delta, scales, lambda: delta0 / max_value(rate, delta0 * limit)),
+            parameter(self.gamma, scales, lambda: gamma0 * gamma),
+        )
+
+
+class SUPGPSPG(ResidualBased):
+    """The full scheme, SUPG, PSPG and grad-div: ``psi = b.grad v + grad q``."""
+
+    def test_operator(self, equation: Equation) -> Expr:
+        """Return psi(v, q)."""
+        return equation.skew_part(equation.v, equation.q)
+
+
+class ReducedSUPG(ResidualBased):
+    """The reduced scheme (23), SUPG and grad-div: ``psi = b.grad v``."""
+
+    tests_pressure = False
+
+    def test_operator(self, equation: Equation) -> Expr:
+        """Return psi(v, q)."""
+        return equation.along_wind(equation.v)
+
+
+class SUPG(ReducedSUPG):
+    """SUPG alone."""
+
+    has_grad_div = False
+
+
+class GradDiv(ResidualBased):
+    """Grad-div alone: ``psi = 0``."""
+
+    tests_pressure = False
+
+    def test_operator(self, equation: Equation) -> Expr:
+        """Return psi(v, q)."""
+        return ufl.zero(equation.v.ufl_shape)
+
+
+class GLS(ResidualBased):
+    """Galerkin least squares: psi is the equation's operator."""
+
+    def test_operator(self, equation: Equation) -> Expr:
+        """Return psi(v, q)."""
+        return equation.skew_part(equation.v, equation.q) + equation.symmetric_part(equation.v)
+
+
+class ASGS(ResidualBased):
+    """The algebraic subgrid-scale method: psi is minus the adjoint operator."""
+
+    def test_operator(self, equation: Equation) -> Expr:
+        """Return psi(v, q)."""
+        return equation.skew_part(equation.v, equation.q) - equation.symmetric_part(equation.v)

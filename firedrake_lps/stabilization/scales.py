@@ -1,0 +1,133 @@
+"""The local scales that stabilization parameters are built from, and the papers' rules."""
+
+import numbers
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from ufl import max_value
+
+from firedrake_lps.projection import fields
+from firedrake_lps.projection.lowering import Expr
+from firedrake_lps.projection.patches import Patches
+from firedrake_lps.stabilization.equation import Equation
+
+
+class Scales:
+    """What a parameter rule may use. Each is a number or a UFL expression that is constant on each patch.
+
+    Attributes
+    ----------
+    h
+        The patch's diameter, but at most four times its thickness.
+    k
+        The polynomial degree.
+    """
+
+    def __init__(self, equation: Equation, patches: Patches, speed: float | None, length: float | None) -> None:
+        self._equation, self._patches, self._speed, self._length = equation, patches, speed, length
+        self.h, self.k = fields.patch_size(patches, thin=True), equation.degree
+
+    @cached_property
+    def local_speed(self) -> Expr:
+        """The largest speed of the wind on the patch."""
+        return self._largest_speed(anywhere=False)
+
+    @cached_property
+    def speed(self) -> Expr:
+        """U: the stabilization's `speed`, or else the largest speed of the wind anywhere."""
+        return self._largest_speed(anywhere=True) if self._speed is None else ufl.as_ufl(self._speed)
+
+    @cached_property
+    def length(self) -> float:
+        """L: the stabilization's `length`, or else the shortest side of the domain's bounding box."""
+        if self._length is not None:
+            return self._length
+        mesh = self._patches.mesh
+        points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+        bounds = np.array([points.max(axis=0, initial=-np.inf), -points.min(axis=0, initial=np.inf)])
+        mesh.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        return float(np.sort(bounds.sum(axis=0))[-self._patches.dimension])
+
+    @cached_property
+    def nu(self) -> Expr:
+        """The largest viscosity on the patch."""
+        return self._largest(self._equation.nu)
+
+    @cached_property
+    def reaction(self) -> Expr:
+        """The largest size of the reaction coefficient on the patch."""
+        return self._largest(abs(self._equation.reaction))
+
+    def transit_time(self, speed: Expr, power: int = 2) -> Expr:
+        """Return h / (speed k^power), or h^2 / (nu k^(2 power)) where diffusion is faster."""
+        spacing = self.h / self.k**power
+        return spacing / max_value(speed, self.nu / spacing)
+
+    def _largest_speed(self, *, anywhere: bool) -> Expr:
+        wind = self._equation.wind
+        return ufl.sqrt(self._largest(ufl.inner(wind, wind), anywhere=anywhere))
+
+    def _largest(self, expression: Expr, *, anywhere: bool = False) -> Expr:
+        if not ufl.domain.extract_domains(expression):
+            return expression
+        return fields.patch_maximum(self._patches, expression, max(self.k, 2), anywhere=anywhere)
+
+
+Parameter = float | fd.Constant | Expr | Callable[[Scales], Expr | float] | None
+
+
+def parameter(given: Parameter, scales: Scales, default: Callable[[], Expr | float]) -> Expr:
+    """Return the user's number, expression or rule if there is one, else the method's own rule."""
+    if given is None:
+        return ufl.as_ufl(default())
+    return ufl.as_ufl(given if isinstance(given, numbers.Real | Expr) else given(scales))  # type: ignore[operator]
+
+
+class EqualOrderRule:
+    """Lube, Rapin and Loewe (3.14) with `power` 2, and (3.17) with `power` 1, in the flow's units."""
+
+    def __init__(self, scales: Scales, power: int) -> None:
+        self._scales, self._power = scales, power
+
+    def delta(self) -> Expr:
+        """Return U h / k^2, the weight of the full gradient (their Remark 3.9)."""
+        s = self._scales
+        return s.speed * s.h / s.k**self._power
+
+    def tau(self) -> Expr:
+        """Return h / (|b|_M k^2), the weight of the streamline derivative."""
+        return self._scales.transit_time(self._scales.local_speed, self._power)
+
+    def mu(self) -> Expr:
+        """Return U h / k^2, the weight of the divergence."""
+        return self.delta()
+
+    def alpha(self) -> Expr:
+        """Return h / (U k^2), the weight of the pressure gradient."""
+        return self._scales.transit_time(self._scales.speed, self._power)
+
+
+class InfSupRule(EqualOrderRule):
+    """Lube, Rapin and Loewe (3.15) with `power` 2, and (3.18) with `power` 1, in the flow's units."""
+
+    def mu(self) -> Expr:
+        """Return U L / k."""
+        s = self._scales
+        return s.speed * s.length / s.k ** (self._power - 1)
+
+    def alpha(self) -> Expr:
+        """Return h^2 / (U L k^3)."""
+        s = self._scales
+        return s.h**2 / (s.k ** (self._power + 1) * max_value(s.speed * s.length, s.nu))
+
+
+RULES: dict[str, Callable[[Scales], EqualOrderRule]] = {
+    "3.14": lambda scales: EqualOrderRule(scales, 2),
+    "3.15": lambda scales: InfSupRule(scales, 2),
+    "3.17": lambda scales: EqualOrderRule(scales, 1),
+    "3.18": lambda scales: InfSupRule(scales, 1),
+}
