@@ -1,0 +1,157 @@
+"""What all cases share: their options, and the way from options to a run."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import firedrake_lps as lps
+from firedrake_lps.errors import InputError, choose, require_positive
+from firedrake_lps.parallel import on_root
+from firedrake_lps.timestepping.schemes import SCHEMES
+
+# Each method's class, and its keywords that --delta0, --alpha0 and --mu0 set.
+STABILIZATIONS = {
+    "gradient": ("GradientLPS", {"delta0": "delta0", "alpha0": "alpha0"}),
+    "three-term": ("ThreeTermLPS", {"delta0": "tau0", "alpha0": "alpha0", "mu0": "mu0"}),
+    "streamline": ("StreamlineLPS", {"delta0": "delta0", "alpha0": "alpha0"}),
+    "nodal": ("NodalLPS", {"delta0": "delta0", "alpha0": "alpha0"}),
+    "least-squares": ("LeastSquaresLPS", {"delta0": "delta0"}),
+    "supg-pspg": ("SUPGPSPG", {"delta0": "delta0", "mu0": "gamma0"}),
+    "reduced-supg": ("ReducedSUPG", {"delta0": "delta0", "mu0": "gamma0"}),
+    "supg": ("SUPG", {"delta0": "delta0"}),
+    "grad-div": ("GradDiv", {"mu0": "gamma0"}),
+    "gls": ("GLS", {"delta0": "delta0", "mu0": "gamma0"}),
+    "asgs": ("ASGS", {"delta0": "delta0", "mu0": "gamma0"}),
+    "none": ("Galerkin", {}),
+}
+PAIRS = {f"{k}/{k}": (k, k) for k in range(1, 6)} | {f"{k}/{k - 1}": (k, k - 1) for k in range(2, 6)}
+
+
+def option(default: Any, description: str, choices: Any = None) -> Any:
+    """Declare a field that is also a command-line option."""
+    return dataclasses.field(default=default, metadata={"help": description, "choices": choices})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Case:
+    """A flow with options. A subclass has a `name`, changes defaults, and overrides `model`."""
+
+    name: ClassVar[str]
+
+    re: float = option(1e4, "the Reynolds number")
+    dt: float = option(0.05, "the step size")
+    t_end: float = option(20.0, "the final time")
+    steady: bool = option(False, "solve for the steady flow instead")
+    scheme: str = option("crank-nicolson", "the time scheme", SCHEMES)
+    pair: str = option("2/2", "the degrees of velocity and pressure", PAIRS)
+    stabilization: str = option("gradient", "the method", STABILIZATIONS)
+    convection: str = option("convective", "the form of the convection term", ("convective", "skew", "divergence"))
+    delta0: float | None = option(None, "the constant of the velocity stabilization (default: the method's)")
+    alpha0: float | None = option(None, "the constant of the pressure stabilization (default: the method's)")
+    mu0: float | None = option(None, "the constant of the divergence stabilization (default: the method's)")
+    rtol: float = option(1e-6, "the tolerance, relative to a step's residual at the previous state")
+    iteration: str = option("newton", "the nonlinear iteration", ("newton", "oseen"))
+    solver: str | None = option(None, "the linear solver (default: the faster)", ("direct", "multigrid"))
+    start_from: str | None = option(None, "a run folder or checkpoint to take the initial state from")
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value, choices = getattr(self, field.name), option_metadata(type(self), field.name)["choices"]
+            if choices and value is not None:
+                choose(flag(field.name), value, dict.fromkeys(choices))
+        for name in ("re", "dt", "rtol"):
+            require_positive(flag(name), getattr(self, name))
+        for name in ("t_end", *self._constants()):
+            require_positive(flag(name), getattr(self, name), or_zero=True)
+        if unused := self._constants().keys() - STABILIZATIONS[self.stabilization][1].keys():
+            raise InputError(f"--stabilization {self.stabilization} has no {flag(unused.pop())}")
+        if self.rtol >= 1:
+            raise InputError(f"--rtol must be below 1, not {self.rtol:g}")
+
+    def _constants(self) -> dict[str, float]:
+        return {name: value for name in ("delta0", "alpha0", "mu0") if (value := getattr(self, name)) is not None}
+
+    def model(self) -> Any:
+        """Return the flow model, at rest."""
+        raise NotImplementedError
+
+    def initialize(self, flow: Any) -> Any:
+        """Compute the initial state: by default rest, or with `steady` the steady flow."""
+        return self.solve_steady(flow) if self.steady else None
+
+    def records(self, stepper: Any) -> dict[str, Any]:
+        """Return the `columns` and `averages` keywords of `lps.run`."""
+        return {}
+
+    def report(self, flow: Any, folder: Path) -> dict[str, Any]:
+        """Write the case's own files at the end, and return results for the summary."""
+        return {}
+
+    def flow(self, mesh: Any, nu: float, conditions: Any, *, speed: float, length: float) -> Any:
+        """Return Navier-Stokes with this case's elements and method; `conditions` maps tags to velocities, last wins."""
+        import firedrake as fd
+
+        degree, pressure_degree = PAIRS[self.pair]
+        space = fd.VectorFunctionSpace(mesh, "CG", degree) * fd.FunctionSpace(mesh, "CG", pressure_degree)
+        method, keywords = STABILIZATIONS[self.stabilization]
+        constants = {keywords[name]: value for name, value in self._constants().items()}
+        return lps.NavierStokes(
+            fd.Function(space),
+            nu=nu,
+            bcs=[fd.DirichletBC(space.sub(0), value, tags) for tags, value in conditions.items()],
+            stabilization=getattr(lps, method)(speed=speed, length=length, **constants),
+            convection=self.convection,
+        )
+
+    def solve_steady(self, flow: Any) -> Any:
+        """Solve with this case's solver, at least as tightly as a time step."""
+        return lps.solve_steady(flow, rtol=min(self.rtol, 1e-8), **self._solver_keywords())
+
+    def _solver_keywords(self) -> dict[str, Any]:
+        iteration = lps.OseenIteration() if self.iteration == "oseen" else lps.Newton()
+        return {"iteration": iteration, "preset": self.solver, "options_prefix": ""}
+
+    def stepper(self, flow: Any) -> Any:
+        """Return the time stepper."""
+        return lps.TimeStepper(flow, SCHEMES[self.scheme](), self.dt, rtol=self.rtol, **self._solver_keywords())
+
+    def run(self, output: str | Path, **keywords: Any) -> dict[str, Any]:
+        """Run the case; the keywords are those of `lps.run`."""
+        flow = self.model()
+        stepper = self.stepper(flow)
+
+        def initial() -> Any:
+            if self.start_from is None:
+                return self.initialize(flow)
+            lps.start_from(flow, self.start_from)
+            return self.solve_steady(flow) if self.steady else None
+
+        def report() -> dict[str, Any]:
+            results = self.report(flow, Path(output))
+            on_root(flow.mesh.comm, lambda: lps.plot_run(output))
+            return results
+
+        command = {
+            "case": self.name,
+            "options": dataclasses.asdict(self),
+            "run": {k: keywords.get(k) for k in STORED_RUN_OPTIONS},
+        }
+        t_end = 0.0 if self.steady else self.t_end
+        return lps.run(
+            stepper, t_end, output, initial=initial, report=report, command=command, **self.records(stepper), **keywords
+        )
+
+
+STORED_RUN_OPTIONS = ("checkpoint_every", "checkpoint_minutes", "keep_checkpoints", "fields_every")
+
+
+def option_metadata(case: type[Case], name: str) -> Any:
+    """Return an option's help and choices, which a subclass that changes its default need not repeat."""
+    declared = (getattr(base, "__dataclass_fields__", {}).get(name) for base in case.__mro__)
+    return next(field.metadata for field in declared if field is not None and field.metadata)
+
+
+def flag(name: str) -> str:
+    """Return a field's command-line spelling."""
+    return "--" + name.replace("_", "-")

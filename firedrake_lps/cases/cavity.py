@@ -1,0 +1,126 @@
+"""The lid-driven cavity, in the square and in the cube."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+import firedrake_lps as lps
+from firedrake_lps.cases.case import PAIRS, Case, option
+from firedrake_lps.errors import InputError
+from firedrake_lps.memory import require_memory
+from firedrake_lps.parallel import on_root
+
+_LID = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cavity(Case):
+    """Braack and Burman's unsteady cavity (7.2): Re = 10^4, from the steady flow at Re = 1000."""
+
+    name: ClassVar[str] = "cavity"
+    dimension: ClassVar[int] = 2
+    start_reynolds: ClassVar[float] = 1000.0
+
+    cells: int = option(32, "fine cells per side, an even number")
+    grading: float = option(0.0, "from 0 to below 1: cells at the walls shrink to (1 - grading) of the mean size")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cells < 2 or self.cells % 2:
+            raise InputError(
+                f"--cells must be even and at least 2, since a patch is two cells wide; {self.cells} is not"
+            )
+        if not 0 <= self.grading < 1:
+            raise InputError(f"--grading must be at least 0 and below 1, not {self.grading}")
+
+    def _levels(self, ranks: int) -> int:
+        """Return the number of refinements. The ranks share out the coarsest cells, so there must be enough."""
+        levels, fewest = 1, max(8 * ranks if ranks > 2 else 0, 4**self.dimension if self.dimension == 2 else 8)
+        while (self.cells >> levels) % 2 == 0 and (self.cells >> levels + 1) ** self.dimension >= fewest:
+            levels += 1
+        return levels
+
+    def mesh(self) -> Any:
+        """Return the mesh, unless the problem cannot fit in memory."""
+        import firedrake as fd
+
+        levels, (degree, pressure_degree), dimension = (
+            self._levels(fd.COMM_WORLD.size),
+            PAIRS[self.pair],
+            self.dimension,
+        )
+        unknowns = dimension * (degree * self.cells + 1) ** dimension + (pressure_degree * self.cells + 1) ** dimension
+        has_multigrid = degree == pressure_degree and (self.cells >> levels - 1) ** dimension <= 64**2
+        require_memory(fd.COMM_WORLD, unknowns, dimension, self.solver or ("multigrid" if has_multigrid else "direct"))
+        sides = [self.cells >> levels] * dimension
+        coarse = (
+            fd.UnitSquareMesh(*sides, quadrilateral=True)
+            if dimension == 2
+            else fd.UnitCubeMesh(*sides, hexahedral=True)
+        )
+        mesh = fd.MeshHierarchy(coarse, levels)[-1]
+        if self.grading:
+            # Linear within each patch, so that its children stay equal.
+            knots = np.linspace(0, 1, self.cells // 2 + 1)
+            points = mesh.coordinates.dat.data
+            points[:] = np.interp(points, knots, knots - self.grading * np.sin(2 * np.pi * knots) / (2 * np.pi))
+        return mesh
+
+    def model(self, mesh: Any = None) -> Any:
+        """Return the flow. The walls' condition comes last, so the lid's edges are at rest."""
+        import firedrake as fd
+
+        walls = tuple(tag for tag in range(1, 2 * self.dimension + 1) if tag != _LID)
+        conditions = {_LID: fd.Constant(np.eye(self.dimension)[0]), walls: 0}
+        return self.flow(self.mesh() if mesh is None else mesh, 1 / self.re, conditions, speed=1.0, length=1.0)
+
+    def initialize(self, flow: Any) -> Any:
+        """Solve for the steady flow: at the starting Reynolds number, or at the case's own if that is lower or the case is steady."""
+        start = self if self.steady else dataclasses.replace(self, re=min(self.re, self.start_reynolds), steady=True)
+        steady = flow if start is self else start.model(flow.mesh)
+        # A coarser solution is a cheap first guess, if that level has patches of its own.
+        if self.cells**self.dimension >= 64**2 and lps.refinement_level(flow.mesh) > 1:
+            coarser = dataclasses.replace(start, cells=self.cells // 2, solver=None)
+            guess = coarser.model(lps.parent_mesh(flow.mesh))
+            coarser.initialize(guess)
+            lps.prolong(guess.state, steady.state)
+        statistics = start.solve_steady(steady)
+        flow.state.assign(steady.state)
+        return statistics
+
+    def records(self, stepper: Any) -> dict[str, Any]:
+        """Record the velocity near the upper left corner, where the flow oscillates most, and its time average."""
+        velocity, point = stepper.model.velocity, (0.125, 0.8125, 0.5)[: self.dimension]
+        return {"columns": {"probe": lps.Probe(velocity, point)}, "averages": {"velocity": lps.TimeAverage(velocity)}}
+
+    def report(self, flow: Any, folder: Path) -> dict[str, Any]:
+        """Write ``centerlines.csv``, and return the profiles' extrema."""
+        middle = [0.5] * (self.dimension - 2)
+        vertical, horizontal = ([0.5, 0, *middle], [0.5, 1, *middle]), ([0, 0.5, *middle], [1, 0.5, *middle])
+        u, v = lps.Probe.line(flow.velocity, *vertical)()[:, 0], lps.Probe.line(flow.velocity, *horizontal)()[:, 1]
+        s = np.linspace(0, 1, len(u))
+        table = np.column_stack([s, u, v])
+        on_root(
+            flow.mesh.comm,
+            lambda: np.savetxt(folder / "centerlines.csv", table, "%.17g", ",", header="s,u,v", comments=""),
+        )
+        return {
+            "u_min": u.min(), "y_of_u_min": s[u.argmin()],
+            "v_max": v.max(), "x_of_v_max": s[v.argmax()],
+            "v_min": v.min(), "x_of_v_min": s[v.argmin()],
+        }  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True)
+class CubicCavity(Cavity):
+    """The lid-driven cube at Re = 1000, from the steady flow at Re = 100."""
+
+    name: ClassVar[str] = "cubic-cavity"
+    dimension: ClassVar[int] = 3
+    start_reynolds: ClassVar[float] = 100.0
+
+    re: float = 1000.0
+    cells: int = 8

@@ -1,0 +1,85 @@
+"""Extrema and zeros, located between the nodes."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from firedrake_lps.diagnostics.probes import Probe
+from firedrake_lps.errors import InputError
+from firedrake_lps.projection.lowering import Expr
+
+_LINE_SAMPLES = 2001
+_GRID_SAMPLES = 41
+_ZOOMS = 4
+
+
+@dataclass(frozen=True)
+class Extremum:
+    """A value and the point where it is taken."""
+
+    value: float
+    point: tuple[float, ...]
+
+
+def profile_extrema(expression: Expr, start: ArrayLike, end: ArrayLike) -> tuple[Extremum, Extremum]:
+    """Return the minimum and the maximum of a scalar expression along a straight line."""
+    probe = Probe.line(_scalar(expression), start, end, _LINE_SAMPLES)
+    values = probe()
+
+    def refined(sign: int) -> Extremum:
+        best = int(np.argmin(sign * values))
+        ends = probe.points[[max(best - 1, 0), min(best + 1, _LINE_SAMPLES - 1)]]
+        return _best(Probe.line(expression, *ends, 201), sign)
+
+    return refined(1), refined(-1)
+
+
+def vortex_centre(psi: Expr, lower: ArrayLike, upper: ArrayLike, *, clockwise: bool = True) -> Extremum:
+    """Return a stream function's minimum, or for a counter-clockwise vortex its maximum, in a box.
+
+    `lower` and `upper` are the corners of the box, which must lie in the mesh.
+    """
+    box = bounds = np.array([lower, upper], dtype=float)
+    for _ in range(_ZOOMS):
+        axes = np.linspace(*box, _GRID_SAMPLES).T
+        centre = _best(
+            Probe(_scalar(psi), np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))), 1 if clockwise else -1
+        )
+        reach = 2 * (box[1] - box[0]) / (_GRID_SAMPLES - 1)
+        box = np.clip([centre.point - reach, centre.point + reach], *bounds)
+    return centre
+
+
+def separation_points(velocity: fd.Function, start: ArrayLike, end: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Return where a plane flow separates from a straight wall, and where it reattaches.
+
+    The wall runs from `start` to `end` with the fluid on its left. The points are the zeros of the
+    wall shear, as ``[point, axis]``.
+    """
+    if velocity.ufl_shape != (2,):
+        raise InputError("separation points need a velocity with two components")
+    tangent = np.subtract(end, start, dtype=float)
+    normal = np.array([-tangent[1], tangent[0]])
+    shear = ufl.dot(ufl.dot(ufl.grad(velocity), fd.Constant(normal)), fd.Constant(tangent))
+    probe = Probe.line(shear, start, end, 2 * _LINE_SAMPLES - 1)
+    values = probe()
+    before = np.flatnonzero((values[:-1] > 0) != (values[1:] > 0))
+    share = (values[before] / (values[before] - values[before + 1]))[:, None]
+    zeros = (1 - share) * probe.points[before] + share * probe.points[before + 1]
+    converges = values[before] > 0  # the near-wall flow meets from both sides, and must leave the wall
+    return zeros[converges], zeros[~converges]
+
+
+def _best(probe: Probe, sign: int) -> Extremum:
+    values = probe()
+    best = np.argmin(sign * values)
+    return Extremum(float(values[best]), tuple(probe.points[best].tolist()))
+
+
+def _scalar(expression: Expr) -> Expr:
+    if expression.ufl_shape:
+        raise InputError("extrema need a scalar expression; pick a component, as in velocity[0]")
+    return expression

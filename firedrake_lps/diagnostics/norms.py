@@ -1,0 +1,42 @@
+"""Error norms and orders of convergence."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firedrake_lps.errors import InputError, choose
+from firedrake_lps.projection.elements import polynomial_degrees
+from firedrake_lps.projection.lowering import Expr
+from firedrake_lps.projection.vectors import FunctionalAssembler
+
+_OPERATORS: dict[str, Callable[[Expr], Expr]] = {"L2": lambda e: e, "H1": ufl.grad, "div": ufl.div}
+
+
+def error_norm(exact: Expr, computed: fd.Function, norm: str = "L2", *, remove_mean: bool = False) -> float:
+    """Return the norm of ``exact - computed``.
+
+    Parameters
+    ----------
+    norm
+        ``"L2"``, ``"H1"`` (the seminorm) or ``"div"`` (the L2 norm of the divergence).
+    remove_mean
+        Compare up to a constant, as for an enclosed flow's pressure.
+    """
+    space, exact = computed.function_space(), ufl.as_ufl(exact)
+    if exact.ufl_shape != computed.ufl_shape:
+        raise InputError(f"the exact solution has shape {exact.ufl_shape}, the computed one {computed.ufl_shape}")
+    dx = fd.dx(domain=space.mesh(), degree=2 * polynomial_degrees(space)[1] + 3)
+    error = choose("norm", norm, _OPERATORS)(exact - computed)
+    if remove_mean:
+        error -= fd.Constant(FunctionalAssembler(error * dx)() / FunctionalAssembler(1 * dx)())
+    return math.sqrt(FunctionalAssembler(ufl.inner(error, error) * dx)())
+
+
+def fitted_order(sizes: Sequence[float], errors: Sequence[float]) -> float:
+    """Return the least-squares slope of log(error) over log(size)."""
+    if len(sizes) != len(errors) or len(set(sizes)) < 2 or not np.all(np.array([*sizes, *errors]) > 0):
+        raise InputError("an order needs positive errors at two or more different, positive sizes")
+    return float(np.polyfit(np.log(sizes), np.log(errors), 1)[0])

@@ -1,0 +1,68 @@
+"""Values at points."""
+
+from typing import Any, Self
+
+import firedrake as fd
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from firedrake_lps.errors import InputError, require_integer
+from firedrake_lps.projection import backend
+from firedrake_lps.projection.lowering import Expr
+
+
+class Probe:
+    """Evaluates a Function or expression at fixed points, each time that it is called.
+
+    Parameters
+    ----------
+    expression
+        A Function, or any UFL expression of Functions.
+    points
+        One point, or an array of them. All ranks give the same.
+
+    Attributes
+    ----------
+    points
+        As an array.
+    """
+
+    def __init__(self, expression: Expr, points: ArrayLike) -> None:
+        mesh = ufl.domain.extract_unique_domain(expression)
+        self.points, self._shape = np.array(points, dtype=float), expression.ufl_shape
+        if self.points.shape[-1:] != (mesh.geometric_dimension,):
+            raise InputError(f"points on this mesh need {mesh.geometric_dimension} coordinates each")
+        rows = self.points.reshape(-1, mesh.geometric_dimension)
+        cloud = fd.VertexOnlyMesh(mesh, rows, missing_points_behaviour="ignore")
+        self._comm, self._which = mesh.comm, _input_numbers(cloud)
+        self._counts = len(rows)
+        missing = set(range(len(rows))).difference(*self._comm.allgather(self._which.tolist()))
+        if missing:
+            raise InputError(f"the point {tuple(rows[min(missing)].tolist())} is outside the mesh")
+        space = (
+            fd.TensorFunctionSpace(cloud, "DG", 0, shape=self._shape)
+            if self._shape
+            else fd.FunctionSpace(cloud, "DG", 0)
+        )
+        self._values = fd.Function(space)
+        self._interpolate = backend.interpolator(expression, self._values)
+
+    @classmethod
+    def line(cls, expression: Expr, start: ArrayLike, end: ArrayLike, count: int = 1001) -> Self:
+        """Return a probe at `count` equally spaced points, both ends included."""
+        return cls(expression, np.linspace(start, end, require_integer("count", count, minimum=2)))
+
+    def __call__(self) -> np.ndarray:
+        """Return the values on every rank, as ``[point, component]`` less the axes that do not apply."""
+        self._interpolate()
+        values = np.zeros((self._counts, *self._shape))
+        values[self._which] = self._values.dat.data_ro.reshape(len(self._which), *self._shape)
+        return self._comm.allreduce(values).reshape(self.points.shape[:-1] + self._shape)
+
+
+def _input_numbers(cloud: Any) -> np.ndarray:
+    """Return the place of each of this rank's points among those that were given."""
+    numbers = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
+    numbers.dat.data_wo[:] = np.arange(len(numbers.dat.data_ro))
+    return fd.Function(fd.FunctionSpace(cloud, "DG", 0)).interpolate(numbers).dat.data_ro.round().astype(int)

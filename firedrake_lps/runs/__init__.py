@@ -1,0 +1,1 @@
+"""The run loop and its folder: checkpoints, history, fields, stop requests and plots."""

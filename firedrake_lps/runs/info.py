@@ -1,0 +1,55 @@
+"""A description of a run folder, made without Firedrake."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from firedrake_lps.errors import CheckpointError
+from firedrake_lps.runs.checkpoint_file import read_metadata
+from firedrake_lps.runs.folder import RunFolder
+from firedrake_lps.runs.history import read_history
+from firedrake_lps.runs.progress import clock_time
+
+
+def describe(folder: RunFolder) -> Iterator[str]:
+    """Yield lines on the run's status, progress, settings and checkpoints."""
+    folder.require_run()
+    summary, lines, stored = folder.read_summary(), [], {}
+    for path in folder.checkpoints():
+        try:
+            metadata = read_metadata(path)
+        except CheckpointError as error:
+            lines.append(f"  {path.name}  unusable: {str(error).removeprefix(f'{path} ')}")
+        else:
+            stored = stored or metadata
+            lines.append(
+                f"  {path.name}  usable: step {metadata['step']}, t = {metadata['t']:g}, written on {metadata['ranks']} rank(s)"
+            )
+    yield f"status: {_status(folder, summary)}"
+    history = read_history(folder.path) if folder.history.exists() else {}
+    if len(history.get("t", ())):
+        goal = f" of {summary['t_end']:g}" if "t_end" in summary else ""
+        yield f"progress: step {history['step'][-1]:.0f}, t = {history['t'][-1]:g}{goal}, in {clock_time(history['seconds'].sum())}"
+    for title in ("command", "settings"):
+        if values := summary.get(title) or stored.get(title):
+            yield f"{title}:"
+            yield from _indented(values, "  ")
+    yield "checkpoints:" if lines else "checkpoints: none"
+    yield from lines
+
+
+def _status(folder: RunFolder, summary: Mapping[str, Any]) -> str:
+    status = summary.get("status", "unknown")
+    if folder.is_in_use():
+        return "running"
+    if status == "running":
+        return "interrupted"
+    return f"{status} ({summary['reason']})" if "reason" in summary else status
+
+
+def _indented(values: Mapping[str, Any], indent: str) -> Iterator[str]:
+    for key, value in values.items():
+        if isinstance(value, dict):
+            if inner := list(_indented(value, indent + "  ")):
+                yield from (f"{indent}{key}:", *inner)
+        elif value is not None:
+            yield f"{indent}{key}: {value}"

@@ -1,0 +1,123 @@
+"""The picture of a run: its newest checkpoint's field, and its history. Nothing here needs Firedrake."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.interpolate import LinearNDInterpolator
+from scipy.spatial import Delaunay, KDTree
+
+from firedrake_lps.errors import InputError
+from firedrake_lps.runs.checkpoint_file import GROUP, newest_usable
+from firedrake_lps.runs.folder import PathLike, RunFolder
+from firedrake_lps.runs.history import read_history
+
+_PIXELS = 400_000
+_MOST_NODES = 150_000
+_BOOKKEEPING = ("step", "t", "seconds", "nonlinear_iterations", "linear_iterations")
+
+
+def plot_run(folder: PathLike, file: PathLike | None = None) -> Path:
+    """Draw a finished or running job into `file`, by default ``flow.png`` in its folder. Call it on one rank."""
+    run = RunFolder(folder)
+    run.require_run()
+    found = newest_usable(run)
+    if found is None:
+        raise InputError(f"{folder} has no checkpoint to draw yet")
+    (path, metadata), history = found, read_history(folder) if run.history.exists() else {}
+    name = metadata["fields"][0]
+    points, values, reach, plane = _read_field(path, name)
+    width, height = np.ptp(points, axis=0) if points.shape[1] == 2 else (3, 1)
+    charts = _charts(history)
+    is_wide = width > 2 * height
+    figure = Figure(
+        figsize=(10, 6.5 if charts else 3) if is_wide else (11 if charts else 6.2, 5.2), layout="constrained"
+    )
+    names = list(charts)
+    layout = (
+        [["field"] * max(len(names), 1), *([names] if names else [])]
+        if is_wide
+        else [["field", n] for n in names] or [["field"]]
+    )
+    axes = figure.subplot_mosaic(layout, **({"width_ratios": [1.25, 1]} if names and not is_wide else {}))
+    _draw_field(axes["field"], name, points, values, reach, is_wide=is_wide)
+    axes["field"].set_title(f"{name} at t = {metadata['t']:g}{plane}")
+    for title, columns in charts.items():
+        for column in columns:
+            axes[title].plot(history["t"], history[column], label=column.replace("_", " ").removesuffix(" dissipation"))
+        axes[title].set(xlabel="t", ylabel=title)
+        axes[title].grid(alpha=0.3)
+        if len(columns) > 1:
+            axes[title].legend()
+    target = run.path / "flow.png" if file is None else Path(file)
+    figure.savefig(target, dpi=110)
+    return target
+
+
+def _charts(history: dict[str, np.ndarray]) -> dict[str, list[str]]:
+    """Return the columns of each chart: the dissipations, and the first other columns."""
+    if len(history.get("t", ())) < 2:
+        return {}
+    dissipations = [name for name in history if name.endswith("_dissipation")]
+    others = [name for name in history if name not in (*_BOOKKEEPING, *dissipations)]
+    charts = {"dissipation": dissipations} if dissipations else {}
+    return charts | {name.replace("_", " "): [name] for name in others[: 2 - len(charts)]}
+
+
+def _read_field(path: Path, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+    """Return nodes, values, how far from each node the domain surely reaches, and a note on the plane shown."""
+    with h5py.File(path, "r", locking=False) as file:
+        group = file[GROUP]
+        dataset, vertices = group["functions"][name], group["cell_vertices"][()]
+        layout = group[dataset.attrs["layout"].decode()]
+        weights, nodes, values = layout["vertex_weights"][()], layout["cell_nodes"][()], dataset[()]
+    plane = ""
+    if vertices.shape[2] == 3:
+        middle = (vertices[..., 2].min() + vertices[..., 2].max()) / 2
+        cut = (vertices[..., 2].min(axis=1) <= middle) & (vertices[..., 2].max(axis=1) > middle)
+        vertices, nodes, plane = vertices[cut], nodes[cut], f", z = {middle:g}"
+    points, sizes = weights @ vertices, np.linalg.norm(np.ptp(vertices[..., :2], axis=1), axis=1)
+    keep = np.ones(nodes.shape, dtype=bool)
+    if plane:
+        offset = np.abs(points[..., 2] - middle)
+        keep = offset <= offset.min(axis=1, keepdims=True) + 1e-9 * sizes[:, None]
+    if nodes.size > _MOST_NODES and (weights.max(axis=1) > 0.999).any():
+        keep &= weights.max(axis=1) > 0.999  # the vertices are detail enough
+    reach = np.broadcast_to(0.6 * sizes[:, None], nodes.shape)[keep]
+    points, first = np.unique(points[keep][:, :2].round(12), axis=0, return_index=True)
+    return points, values[nodes[keep][first]], reach[first], plane
+
+
+def _draw_field(
+    axes: Any, name: str, points: np.ndarray, values: np.ndarray, reach: np.ndarray, *, is_wide: bool
+) -> None:
+    if points.shape[1] == 1:
+        axes.plot(points[:, 0], values)
+        return
+    (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
+    pixel = np.sqrt((right - left) * (top - bottom) / _PIXELS)
+    x, y = (
+        np.linspace(a + pixel / 2, b - pixel / 2, round((b - a) / pixel)) for a, b in ((left, right), (bottom, top))
+    )
+    grid = np.stack(np.meshgrid(x, y), axis=-1)
+    distance, nearest = KDTree(points).query(grid)
+    image = LinearNDInterpolator(Delaunay(points), values)(grid)
+    image[distance > reach[nearest]] = np.nan  # holes and notches, which the triangulation fills
+    is_vector = values.shape[1] > 1
+    shades = np.linalg.norm(image, axis=-1) if is_vector else image[..., 0]
+    picture = axes.imshow(
+        shades,
+        origin="lower",
+        extent=(left, right, bottom, top),
+        cmap="viridis",
+        aspect="auto" if right - left > 8 * (top - bottom) else "equal",
+    )
+    axes.figure.colorbar(
+        picture, ax=axes, label="speed" if name == "velocity" else name, shrink=0.6 if is_wide else 0.85
+    )
+    if is_vector and np.nanmax(shades) > 0:
+        style = {"color": "white", "linewidth": 0.5, "arrowsize": 0.6}
+        axes.streamplot(x, y, image[..., 0], image[..., 1], density=(3, 1.2) if is_wide else 2.4, **style)
+    axes.set(xlim=(left, right), ylim=(bottom, top), xlabel="x", ylabel="y")

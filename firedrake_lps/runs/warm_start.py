@@ -1,0 +1,39 @@
+"""Starting a new run from another run's state."""
+
+from pathlib import Path
+
+import firedrake as fd
+
+from firedrake_lps.errors import CheckpointError
+from firedrake_lps.models.model import Model
+from firedrake_lps.parallel import on_root
+from firedrake_lps.projection.elements import set_to
+from firedrake_lps.runs import checkpoint_file
+from firedrake_lps.runs.cell_data import as_nodal
+from firedrake_lps.runs.folder import PathLike
+
+
+def start_from(model: Model, source: PathLike) -> None:
+    """Interpolate a stored state into the model's, whose mesh, elements and physics may all differ.
+
+    Parameters
+    ----------
+    source
+        A checkpoint, or a run folder, whose newest usable checkpoint is taken. Firedrake's loader
+        unpickles its own index of names, so use only files that you trust.
+    """
+    path, metadata = on_root(model.mesh.comm, lambda: checkpoint_file.find_checkpoint(Path(source)))
+    with fd.CheckpointFile(str(path), "r", comm=model.mesh.comm) as file:
+        mesh = file.load_mesh(metadata["mesh_name"])
+        for name, field in model.fields.items():
+            stored = file.load_function(mesh, name) if name in metadata["fields"] else None
+            if (
+                stored is None
+                or stored.ufl_shape != field.ufl_shape
+                or mesh.geometric_dimension != model.mesh.geometric_dimension
+            ):
+                raise CheckpointError(f"{path} has no {name} of shape {field.ufl_shape} in {model.dimension}D")
+            try:
+                set_to(field, as_nodal(field).copy(deepcopy=True).interpolate(stored))
+            except fd.DofNotDefinedError as error:
+                raise CheckpointError(f"the mesh of {path} does not cover this one") from error
