@@ -52,6 +52,10 @@ _EXPORTS = {
     "runs.history": ("read_history",),
     "runs.warm_start": ("start_from",),
     "runs.plots": ("plot_run",),
+    "cases.case": ("Case",),
+    "cases.cavity": ("Cavity", "CubicCavity"),
+    "cases.step": ("BackwardFacingStep",),
+    "cases.cylinder": ("Cylinder",),
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = list(_MODULE_OF)

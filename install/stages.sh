@@ -6,6 +6,7 @@ SYSTEM_PACKAGES=(
     python3-dev python3-venv build-essential gfortran flex bison pkg-config libopenblas-dev
     libopenmpi-dev openmpi-bin libhdf5-openmpi-dev libhwloc-dev libmumps-ptscotch-dev libmetis-dev
     libptscotch-dev libscalapack-openmpi-dev libsuitesparse-dev zlib1g-dev
+    libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 procps # for Gmsh and the tests
 )
 BUILD_TOOLS=(pip setuptools wheel hatchling build Cython numpy mpi4py pkgconfig pybind11 petsctools firedrake-rtree rtree)
 EXTRAS=(matplotlib vtk pytest pytest-xdist hypothesis ruff mypy sphinx myst-parser gmsh)

@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Copied before MPI starts: its variables would make a child mpiexec think that it is a rank.
-USER_ENVIRONMENT = dict(os.environ)
 # The suite compiles hundreds of kernels and runs each briefly, so it optimizes them less than a real run does.
 os.environ.setdefault("PYOP2_CFLAGS", "-O1")
 os.environ.setdefault("MPLBACKEND", "agg")
+
+import commands  # noqa: F401 (it copies the environment before MPI starts)
 
 arguments, sys.argv[1:] = sys.argv[1:], []  # keep pytest's options from PETSc
 from firedrake import COMM_WORLD  # noqa: E402

@@ -46,7 +46,10 @@ def rewind(path: Path, last_step: int) -> None:
     kept = [row for row in rows if int(row.split(",", 1)[0]) <= last_step]
     if len(kept) <= last_step:
         logger.warning(f"{path} lacks {last_step + 1 - len(kept)} of the steps before the checkpoint")
-    write_atomically(path, "".join(line + "\n" for line in [",".join(names), *kept]) if kept else "")
+    if kept:
+        write_atomically(path, "".join(line + "\n" for line in [",".join(names), *kept]))
+    else:
+        path.unlink(missing_ok=True)
 
 
 def _complete_rows(path: Path) -> tuple[list[str], list[str]]:

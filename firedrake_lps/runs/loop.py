@@ -247,7 +247,7 @@ class _Job:
         summary |= {"settings": self._checkpoints.settings, "ranks": self._comm.size, "version": __version__}
 
         def write() -> dict[str, Any]:
-            columns = history.read_history(self._folder.path)
+            columns = history.read_history(self._folder.path) if self._folder.history.exists() else {}
             if len(columns.get("t", ())):
                 summary["last"] = {name: float(values[-1]) for name, values in columns.items()}
                 summary["mean"], summary["seconds"] = history.time_means(columns), float(columns["seconds"].sum())

@@ -1,0 +1,77 @@
+"""The parameter study behind the default constants.
+
+Each choice is scored on several problems by its error over the smallest error of any choice. The
+score is the geometric mean of these ratios, so 1 would be best everywhere.
+"""
+
+import itertools
+import math
+
+import numpy as np
+import published
+import reporting
+import setups
+
+import firedrake_lps as lps
+
+METHODS = {"gradient": lps.GradientLPS, "three-term": lps.ThreeTermLPS}
+
+
+def oseen(method, pair, constants, cells):
+    mesh = setups.uniform_square(cells)
+    keywords = {("tau0" if (name, method) == ("delta0", "three-term") else name): x for name, x in constants.items()}
+    exact, degrees = setups.smooth_solution(mesh), [int(k) for k in pair.split("/")]
+    flow = setups.solve_oseen(mesh, degrees, exact, METHODS[method](**keywords), nu=1e-6, reaction=1.0)
+    errors = setups.flow_errors(flow, exact)
+    return math.sqrt(errors["L2"] * errors["p"])
+
+
+def steady(case):
+    flow = case.model()
+    case.initialize(flow)
+    return flow
+
+
+def errors_of(method, pair, constants, quick):
+    options = {"stabilization": method, "pair": pair, "steady": True, "solver": "direct", **constants}
+    errors = {"Oseen": oseen(method, pair, constants, 8 if quick else 16)}
+    if quick:
+        return errors
+    if pair == "2/2":
+        errors["Oseen Q1"] = oseen(method, "1/1", constants, 32)
+    errors["Re 1000"] = setups.profile_error(steady(lps.Cavity(re=1000, cells=32, **options)).velocity)
+    try:
+        energy = steady(lps.Cavity(re=5000, cells=32, grading=0.6, **options)).diagnostics()["kinetic_energy"]
+    except lps.ConvergenceError:
+        energy = math.inf
+    # Below these floors an error only tells where it happens to change sign.
+    errors["Re 5000"] = max(abs(energy / published.KINETIC_ENERGY[5000] - 1), 0.01)
+    cylinder = lps.Cylinder(re=20, levels=2, **options)
+    drag = lps.BoundaryForce(steady(cylinder), 4)()[0] * 20 / cylinder.mean_speed**2
+    errors["drag"] = max(abs(drag / published.CYLINDER_STEADY["drag"] - 1), 1e-4)
+    return errors
+
+
+def study(report, method, pair, grid):
+    choices = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    errors = [errors_of(method, pair, choice, report.quick) for choice in choices]
+    table = np.array([list(found.values()) for found in errors])
+    scores = np.exp(np.log(table / table.min(axis=0)).mean(axis=1))
+    report.say(f"\n{method}, {pair}; errors in {', '.join(errors[0])}; score")
+    for choice, row, score in zip(choices, table, scores, strict=True):
+        name = ", ".join(f"{key} = {value:g}" for key, value in choice.items())
+        report.values[f"{method} {pair} {name}"] = score
+        report.say(f"{name:44}" + "".join(f"{error:10.2e}" for error in row) + f"{score:8.2f}")
+
+
+def experiment(report):
+    if report.quick:
+        study(report, "gradient", "2/2", {"delta0": (0.001, 0.1), "alpha0": (0.03,)})
+        return
+    study(report, "gradient", "2/2", {"delta0": (0.03, 0.1, 0.3, 1), "alpha0": (0.01, 0.03, 0.1, 0.3, 1)})
+    study(report, "three-term", "2/2", {"delta0": (0.03, 0.3), "mu0": (0.1, 1), "alpha0": (0.03, 0.3)})
+    study(report, "three-term", "2/1", {"delta0": (0.03, 0.3), "mu0": (0.02, 0.1, 0.5)})
+
+
+if __name__ == "__main__":
+    reporting.main(experiment, __doc__)

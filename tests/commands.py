@@ -1,0 +1,59 @@
+"""Runs commands as a user would, in processes of their own."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+# Copied before MPI starts: its variables would make a child mpiexec think that it is a rank.
+ENVIRONMENT = {
+    name: value
+    for name, value in os.environ.items()
+    if not name.startswith(("PMIX_", "ORTE_", "OMPI_MCA_orte", "OMPI_MCA_ess", "OMPI_MCA_pmix", "OMPI_APP", "PYTEST_"))
+} | {"OMPI_MCA_hwloc_base_binding_policy": "none", "OMPI_MCA_mpi_yield_when_idle": "1"}
+PYTHON = (sys.executable,)
+CLI = (*PYTHON, "-m", "firedrake_lps")
+PATIENCE = 900  # seconds; a guard against hangs, not a measure of speed
+
+
+def start(*command, cwd, ranks=1, env=None):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return subprocess.Popen(
+        [*launcher, *map(str, command)],
+        cwd=cwd,
+        env=ENVIRONMENT | (env or {}),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def finish(process, status=0):
+    """Wait for a process, check its exit status, and return all that it printed."""
+    try:
+        output = process.communicate(timeout=PATIENCE)[0]
+    finally:
+        process.terminate()
+    assert process.returncode == status, output[-6000:]
+    return output
+
+
+def run(*command, status=0, **keywords):
+    return finish(start(*command, **keywords), status)
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert process.poll() is None, process.communicate()[0]
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def rows_in(folder):
+    history = Path(folder, "history.csv")
+    return history.read_text().count("\n") - 1 if history.exists() else 0

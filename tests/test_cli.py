@@ -1,0 +1,82 @@
+"""The command line, and the main job's figures."""
+
+import json
+
+import numpy as np
+import pytest
+from commands import CLI, PYTHON, run
+
+import firedrake_lps as lps
+from firedrake_lps.cli import main
+
+COLUMNS = "step,t,kinetic_energy,physical_dissipation,artificial_dissipation,divergence,nonlinear_iterations,linear_iterations,seconds"
+# From a separate NumPy implementation: the first and the mean physical dissipation, the first and
+# the last kinetic energy, and the mean artificial dissipation.
+REFERENCE = {
+    8: (0.03927, 0.04086, 0.03689, 0.03832, 0.4263),
+    16: (0.04826, 0.05522, 0.04916, 0.07146, 0.3041),
+    32: (0.05478, 0.07072, 0.04502, 0.05847, 0.2145),
+}
+
+
+@pytest.mark.parametrize(("cells", "ranks"), [(8, 2), (16, 1), (32, 1)])
+def test_the_main_job(folder, cells, ranks):
+    options = ("--cells", cells, "--delta0", 1, "--alpha0", 1, "--convection", "convective")
+    output = run(*CLI, "run", "cavity", *options, cwd=folder, ranks=ranks)
+    assert output.count("step 400/400") == 1
+    assert "\r" not in output
+    job = folder / "cavity"
+    history, summary = lps.read_history(job), json.loads((job / "summary.json").read_text())
+    assert ",".join(history).startswith(COLUMNS)
+    assert history["t"] == pytest.approx(0.05 * np.arange(401))
+    physical, energy = history["physical_dissipation"], history["kinetic_energy"]
+    found = physical[0], summary["mean"]["physical_dissipation"], energy[0], energy[-1]
+    assert found == pytest.approx(REFERENCE[cells][:4], rel=0.01)
+    assert summary["mean"]["artificial_dissipation"] == pytest.approx(REFERENCE[cells][4], rel=0.05)
+    lines = np.genfromtxt(job / "centerlines.csv", delimiter=",", names=True)
+    assert (lines.dtype.names, len(lines), lines["u"][-1]) == (("s", "u", "v"), 1001, pytest.approx(1))
+    assert all((job / name).stat().st_size for name in ("flow.png", "fields.pvd", "checkpoints/step_00000400.h5"))
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--cells 7", "--cells must be even"),
+        ("--dt 0", "--dt must be"),
+        ("--dt nan", "--dt must be"),
+        ("--re -5", "--re must be"),
+        ("--re inf", "--re must be"),
+        ("--alpha0 0", "no pressure stabilization"),
+        ("--cells 65536", "GB of memory"),
+        ("--scheme leapfrog", "--scheme must be one of"),
+        ("--walltime soon", "HH:MM:SS"),
+        ("--checkpoint-every 0", "--checkpoint-every must be"),
+        ("--start-from nowhere", "nowhere"),
+    ],
+)
+def test_bad_input_gives_status_2_and_leaves_nothing(folder, monkeypatch, capsys, options, cause):
+    monkeypatch.chdir(folder)
+    assert main(["run", "cavity", *options.split()]) == 2
+    assert cause in capsys.readouterr().err
+    assert not list(folder.iterdir())
+
+
+def test_runs_are_never_overwritten_and_can_be_extended_and_drawn(folder, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    short = ["run", "cavity", "--cells", "4", "--t-end", "0.1", "--fields-every", "0"]
+    assert [main(short), main(short), main([*short, "--output", "cavity"])] == [0, 0, 2]
+    assert "already holds a run" in capsys.readouterr().err
+    assert sorted(path.name for path in folder.iterdir()) == ["cavity", "cavity-2"]
+    assert [main(["resume", "cavity", "--t-end", t_end]) for t_end in ("0.2", "0.1")] == [0, 2]
+    assert len(lps.read_history("cavity")["t"]) == 5
+    assert [main(["plot", "cavity", "--file", "a.png"]), main(["resume", "absent"]), main(["info", "."])] == [0, 2, 2]
+    assert (folder / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_questions_are_answered_without_firedrake(folder):
+    lps.Cavity(cells=4, re=100, steady=True).run(folder / "run", fields_every=0)
+    script = "import sys; from firedrake_lps.cli import main; main(['info', 'run']); main(['list']); print('firedrake' in sys.modules)"
+    output = run(*PYTHON, "-c", script, cwd=folder)
+    assert all(text in output for text in ("status: finished", "re: 100", "step_00000000.h5  usable", "cylinder"))
+    assert output.endswith("False\n")
+    assert run(*CLI, "--version", cwd=folder) == f"firedrake-lps {lps.__version__}\n"

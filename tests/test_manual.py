@@ -1,0 +1,58 @@
+"""The manual builds, and its code and the examples run."""
+
+import re
+import runpy
+import shlex
+
+import pytest
+from commands import PYTHON, ROOT, run
+
+import firedrake_lps as lps
+from firedrake_lps.arguments import parser
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def test_sphinx_builds_without_warnings(folder):
+    run(*PYTHON, "-m", "sphinx", "-W", "-q", ROOT / "docs", folder, cwd=folder)
+    assert "Fluctuation" in (folder / "api.html").read_text()
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_a_pages_code_runs_from_top_to_bottom(page, folder):
+    (folder / "page.py").write_text("\n".join(blocks(page, "python")))
+    assert "Traceback" not in run(*PYTHON, "page.py", cwd=folder)
+
+
+def test_the_manuals_commands_parse_and_name_files_that_exist():
+    text = "\n".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", " ")
+    commands = re.findall(r"firedrake-lps ((?:run|resume|info|plot|list)\b.*)", text)
+    assert len(commands) > 5
+    assert all(parser().parse_args(shlex.split(command, comments=True)).action for command in commands)
+    assert all((ROOT / path).exists() for path in re.findall(r"(?:examples|benchmarks)/[\w/]+\.\w+", text))
+
+
+def test_the_cavity_script_is_the_main_job(folder):
+    run(*PYTHON, ROOT / "examples/cavity.py", cwd=folder, ranks=2)
+    lps.Cavity(t_end=1).run(folder / "command", fields_every=0, progress=False)
+    script, command = (lps.read_history(folder / name)["kinetic_energy"] for name in ("cavity-script", "command"))
+    assert len(script) == 401
+    assert script[:21] == pytest.approx(command, rel=1e-5)
+
+
+def test_the_heated_cavity_resumes_and_finds_the_nusselt_number(folder):
+    script = ROOT / "examples/heated_cavity.py"
+    assert len(script.read_text().splitlines()) < 80
+    run(*PYTHON, script, 2, cwd=folder, ranks=2)
+    run(*PYTHON, script, cwd=folder)
+    assert lps.read_history(folder / "heated-cavity")["nusselt"][-1] == pytest.approx(4.519, rel=0.01)
+
+
+def test_the_own_form_example_beats_galerkin(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    errors = runpy.run_path(str(ROOT / "examples/own_form.py"))["errors"]
+    assert errors["LPS"] < 0.05 * errors["Galerkin"]
