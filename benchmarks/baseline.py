@@ -43,7 +43,9 @@ def seconds_per_step(cells, steps):
     def solver(parameters):
         return fd.NonlinearVariationalSolver(problem, nullspace=nullspace, solver_parameters=parameters)
 
-    steady = solver(FACTORIZE | LAG | {"snes_lag_preconditioner": 3, "snes_lag_preconditioner_persists": False})  # not timed
+    steady = solver(
+        FACTORIZE | LAG | {"snes_lag_preconditioner": 3, "snes_lag_preconditioner_persists": False}
+    )  # not timed
     for reynolds in (100, 400, 1000):
         nu.assign(1 / reynolds)
         steady.solve()

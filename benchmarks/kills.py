@@ -15,8 +15,12 @@ import numpy as np
 
 import firedrake_lps as lps
 
-ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(("PMIX_", "ORTE_", "OMPI_MCA_orte", "OMPI_MCA_ess", "OMPI_MCA_pmix"))}
-CASE = "cavity --cells 8 --scheme bdf2 --rtol 1e-12 --fields-every 0".split()
+ENVIRONMENT = {
+    k: v
+    for k, v in os.environ.items()
+    if not k.startswith(("PMIX_", "ORTE_", "OMPI_MCA_orte", "OMPI_MCA_ess", "OMPI_MCA_pmix"))
+}
+CASE = ["cavity", "--cells", "8", "--scheme", "bdf2", "--rtol", "1e-12", "--fields-every", "0"]
 DT = 0.05
 
 
@@ -69,7 +73,9 @@ def survive(root, kills, seed, ranks):
             raise RuntimeError(f"{arguments[0]} failed")
     killed, whole = lps.read_history(folder), lps.read_history(root / "whole")
     np.testing.assert_array_equal(killed["step"], whole["step"])
-    difference = max(np.abs(killed[name] / whole[name] - 1).max() for name in ("kinetic_energy", "probe_0", "divergence"))
+    difference = max(
+        np.abs(killed[name] / whole[name] - 1).max() for name in ("kinetic_energy", "probe_0", "divergence")
+    )
     return {"kills": kills, "inside a write": inside, "steps": len(whole["step"]) - 1, "difference": float(difference)}
 
 

@@ -23,8 +23,13 @@ def main(folder):
     def report(stepper):
         if stepper.step % REPORT == 0:
             spent.append(PETSc.Log.Event("LPSCheckpoint").getPerfInfo()["time"])
-            size, memory = max(folder.glob("checkpoints/step_*")).stat().st_size, COMM_WORLD.allreduce(resident_megabytes())
-            PETSc.Sys.Print(f"{stepper.step:6} {memory:12.1f} {size:16} {(spent[-1] - spent[-2]) * EVERY / REPORT:14.3f}")
+            size, memory = (
+                max(folder.glob("checkpoints/step_*")).stat().st_size,
+                COMM_WORLD.allreduce(resident_megabytes()),
+            )
+            PETSc.Sys.Print(
+                f"{stepper.step:6} {memory:12.1f} {size:16} {(spent[-1] - spent[-2]) * EVERY / REPORT:14.3f}"
+            )
 
     PETSc.Sys.Print("  step   memory, MB   checkpoint, B   write time, s")
     options = {"checkpoint_every": EVERY, "callbacks": [report], "progress": False}

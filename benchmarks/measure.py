@@ -23,7 +23,11 @@ def timed_run(case, flow, steps):
     stepper, event, spent = case.stepper(flow), PETSc.Log.Event("LPSCheckpoint"), []
     with tempfile.TemporaryDirectory() as scratch:
         folder = COMM_WORLD.bcast(scratch)
-        options = {"fields_every": 0, "progress": False, "callbacks": [lambda _: spent.append(event.getPerfInfo()["time"])]}
+        options = {
+            "fields_every": 0,
+            "progress": False,
+            "callbacks": [lambda _: spent.append(event.getPerfInfo()["time"])],
+        }
         lps.run(stepper, steps * case.dt, folder, **options, **case.records(stepper))
         history = lps.read_history(folder)
         COMM_WORLD.barrier()

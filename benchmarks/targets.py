@@ -14,7 +14,9 @@ STEPS = 20
 def call(script, *arguments, ranks=1):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     output = subprocess.check_output([*launcher, sys.executable, HERE / script, *map(str, arguments)], text=True)
-    print(f"    {script} {' '.join(map(str, arguments))}, {ranks} rank(s): {output.strip()}", file=sys.stderr, flush=True)
+    print(
+        f"    {script} {' '.join(map(str, arguments))}, {ranks} rank(s): {output.strip()}", file=sys.stderr, flush=True
+    )
     return json.loads(output.splitlines()[-1])
 
 
@@ -58,13 +60,23 @@ def cube():
         options = {"dimension": 3, "pair": pair, "variants": [{"solver": "multigrid"}, {"solver": "direct"}]}
         cavity(steps=1, cells=4, **options)  # fills the kernel cache
         result = cavity(cells=cells, **options)
-        yield f"{cells}^3 Q{pair[0]}/Q{pair[0]} against the direct solver", step_time(result, 1) / step_time(result), "3x", "10x"
+        yield (
+            f"{cells}^3 Q{pair[0]}/Q{pair[0]} against the direct solver",
+            step_time(result, 1) / step_time(result),
+            "3x",
+            "10x",
+        )
 
 
 def kernels():
     result = call("measure.py", "kernels", json.dumps({"cells": 256}))
     seconds, rates = result["seconds"], result["GB/s"]
-    yield "LPS residual against the Galerkin residual", seconds["LPS residual"] / seconds["Galerkin residual"], "2x", "1.3x"
+    yield (
+        "LPS residual against the Galerkin residual",
+        seconds["LPS residual"] / seconds["Galerkin residual"],
+        "2x",
+        "1.3x",
+    )
     for name in ("sweep", "product"):
         yield f"{name}: share of one core's memory bandwidth", rates[name] / rates["stream"], "", ""
 

@@ -41,7 +41,8 @@ def fits_in_memory(comm: Comm, unknowns: int, dimension: int, preset: str) -> bo
 def require_memory(comm: Comm, unknowns: int, dimension: int, preset: str) -> None:
     """Refuse a problem that cannot fit."""
     if not fits_in_memory(comm, unknowns, dimension, preset):
+        needed, available = needed_bytes(unknowns, dimension, preset) / 1e9, available_bytes() / 1e9
         raise InputError(
-            f"{unknowns:,} unknowns need about {needed_bytes(unknowns, dimension, preset) / 1e9:,.0f} GB of memory with "
-            f"the {preset} solver, but this machine offers {available_bytes() / 1e9:.0f} GB. Use fewer cells or more machines."
+            f"{unknowns:,} unknowns need about {needed:,.0f} GB of memory with the {preset} solver, "
+            f"but this machine offers {available:.0f} GB. Use fewer cells or more machines."
         )

@@ -9,7 +9,10 @@ from commands import CLI, PYTHON, run
 import firedrake_lps as lps
 from firedrake_lps.cli import main
 
-COLUMNS = "step,t,kinetic_energy,physical_dissipation,artificial_dissipation,divergence,nonlinear_iterations,linear_iterations,seconds"
+COLUMNS = (
+    "step,t,kinetic_energy,physical_dissipation,artificial_dissipation,divergence,"
+    "nonlinear_iterations,linear_iterations,seconds"
+)
 # From a separate NumPy implementation: the first and the mean physical dissipation, the first and
 # the last kinetic energy, and the mean artificial dissipation.
 REFERENCE = {
@@ -75,7 +78,7 @@ def test_runs_are_never_overwritten_and_can_be_extended_and_drawn(folder, monkey
 
 def test_questions_are_answered_without_firedrake(folder):
     lps.Cavity(cells=4, re=100, steady=True).run(folder / "run", fields_every=0)
-    script = "import sys; from firedrake_lps.cli import main; main(['info', 'run']); main(['list']); print('firedrake' in sys.modules)"
+    script = "from firedrake_lps.cli import *; main(['info', 'run']); main(['list']); print('firedrake' in sys.modules)"
     output = run(*PYTHON, "-c", script, cwd=folder)
     assert all(text in output for text in ("status: finished", "re: 100", "step_00000000.h5  usable", "cylinder"))
     assert output.endswith("False\n")

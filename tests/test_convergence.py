@@ -26,6 +26,13 @@ EQUAL_ORDER = {
     "gls": (lps.GLS(), T, "2"),
     "asgs": (lps.ASGS(), T, "2"),
 }
+TAYLOR_HOOD = {
+    "3.15": lps.ThreeTermLPS(),
+    "3.18": lps.ThreeTermLPS(rule="3.18", alpha0=0.1),
+    "full": lps.SUPGPSPG(),
+    "reduced": lps.ReducedSUPG(),
+    "grad-div": lps.GradDiv(),
+}
 FLOWS = ("stokes", "oseen", "navier-stokes")
 
 
@@ -62,12 +69,9 @@ def test_equal_order(method, equation):
 
 
 @pytest.mark.parametrize("equation", FLOWS[1:])
-@pytest.mark.parametrize(
-    "method", [lps.ThreeTermLPS(), lps.ThreeTermLPS(rule="3.18", alpha0=0.1), lps.SUPGPSPG(), lps.ReducedSUPG(), lps.GradDiv()],
-    ids=["3.15", "3.18", "full", "reduced", "grad-div"],
-)  # fmt: skip
+@pytest.mark.parametrize("method", TAYLOR_HOOD)
 def test_taylor_hood(method, equation):
-    check(equation, T, "2/1", method, gain=0)
+    check(equation, T, "2/1", TAYLOR_HOOD[method], gain=0)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,9 @@ pytestmark = pytest.mark.mpi
 def interpolant(formula, cells=16):
     mesh = unit_mesh("quadrilateral", cells, 2)
     value = formula(*fd.SpatialCoordinate(mesh))
-    return fd.Function((fd.VectorFunctionSpace if value.ufl_shape else fd.FunctionSpace)(mesh, "CG", 2)).interpolate(value)
+    return fd.Function((fd.VectorFunctionSpace if value.ufl_shape else fd.FunctionSpace)(mesh, "CG", 2)).interpolate(
+        value
+    )
 
 
 def test_norms_and_orders():

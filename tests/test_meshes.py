@@ -26,7 +26,13 @@ def write_mesh(path, shape, *, version=4.1, binary=False, groups=("inlet", "doma
         known = {"inlet": (dimension - 1, [inlet[0][1]], INLET), "domain": (dimension, [1], 500), "point": (0, [1], 7)}
         for name in groups:
             gmsh.model.addPhysicalGroup(*known[name], name=f"{name} é")
-        settings = {"MshFileVersion": version, "Binary": binary, "MeshSizeMin": 0.5, "MeshSizeMax": 0.5, "FirstNodeTag": 40}
+        settings = {
+            "MshFileVersion": version,
+            "Binary": binary,
+            "MeshSizeMin": 0.5,
+            "MeshSizeMax": 0.5,
+            "FirstNodeTag": 40,
+        }
         settings |= {"RecombineAll": shape == "quadrilateral"}
         if shape == "hexahedron":
             gmsh.model.mesh.setTransfiniteAutomatic()

@@ -43,7 +43,9 @@ def test_linear_bubbles_give_supg_at_the_vertices():
     mesh, nu, tau, b = fd.UnitSquareMesh(8, 8), 1e-3, 0.02, as_vector([2.0, 3.0])
     u = fd.Function(fd.FunctionSpace(mesh, lps.enriched_element(mesh, 1)))
     bcs = fd.DirichletBC(u.function_space(), 0, "on_boundary")
-    lps.solve_steady(lps.ConvectionDiffusion(u, nu=nu, wind=b, forcing=1.0, bcs=bcs, stabilization=lps.ThreeTermLPS(tau=tau)))
+    lps.solve_steady(
+        lps.ConvectionDiffusion(u, nu=nu, wind=b, forcing=1.0, bcs=bcs, stabilization=lps.ThreeTermLPS(tau=tau))
+    )
 
     bubble, cells = fd.Function(fd.FunctionSpace(mesh, "B", 3)).assign(1), fd.FunctionSpace(mesh, "DG", 0)
     volume, mass, stiffness = (
@@ -66,7 +68,13 @@ def test_unknowns_of_the_enriched_spaces(degree, unknowns):
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("method", "pair"),
-    [(lps.SUPGPSPG(), "2/2"), (lps.GLS(), "2/2"), (lps.ASGS(), "2/2"), (lps.LeastSquaresLPS(), "2/2"), (lps.ReducedSUPG(), "2/1")],
+    [
+        (lps.SUPGPSPG(), "2/2"),
+        (lps.GLS(), "2/2"),
+        (lps.ASGS(), "2/2"),
+        (lps.LeastSquaresLPS(), "2/2"),
+        (lps.ReducedSUPG(), "2/1"),
+    ],
 )
 def test_consistent_methods_reproduce_a_polynomial(method, pair):
     mesh = unit_mesh(T, 4)
@@ -100,7 +108,9 @@ def test_local_inf_sup_constant(shape, name, patches, degree, expected):
 def test_an_unstable_projection_is_refused_unless_insisted_on():
     with pytest.raises(lps.InputError, match=r"inf-sup constant of zero.*enriched_element"):
         cavity(4, "1/1", shape=T)
-    assert cavity(4, "1/1", shape=T, stabilization=lps.GradientLPS(projection=lps.Projection(allow_unstable=True))).residual.terms
+    assert cavity(
+        4, "1/1", shape=T, stabilization=lps.GradientLPS(projection=lps.Projection(allow_unstable=True))
+    ).residual.terms
 
 
 @pytest.mark.parametrize("method", [lps.Galerkin(), lps.GradientLPS(alpha0=0), lps.ReducedSUPG(), lps.GradDiv()])
@@ -119,7 +129,10 @@ def test_a_rule_of_ones_own_replaces_the_built_in_one():
 
 def test_the_pressure_may_have_its_own_projection_space():
     method = lps.GradientLPS(pressure_projection=lps.Projection(patches="cell", degree=0))
-    assert [(t.patches.kind, len(t.exponents)) for t in cavity(4, stabilization=method).residual.terms] == [("parent", 4), ("cell", 1)]
+    assert [(t.patches.kind, len(t.exponents)) for t in cavity(4, stabilization=method).residual.terms] == [
+        ("parent", 4),
+        ("cell", 1),
+    ]
 
 
 @pytest.mark.parametrize("pair", ["2/2", "2/1"])

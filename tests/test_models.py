@@ -83,7 +83,10 @@ def test_the_history_values_are_their_integrals():
         {
             "kinetic_energy": fd.assemble(inner(u, u) * dx) / 2,
             "physical_dissipation": 0.1 * fd.norm(grad(u)),
-            "artificial_dissipation": lps.assemble(kappa.inner(grad(u), grad(u), 0.3) + kappa.inner(grad(p), grad(p), 0.2)) ** 0.5,
+            "artificial_dissipation": lps.assemble(
+                kappa.inner(grad(u), grad(u), 0.3) + kappa.inner(grad(p), grad(p), 0.2)
+            )
+            ** 0.5,
             "divergence": fd.norm(div(u)),
         }
     )

@@ -36,7 +36,10 @@ def compare_with_dense(shape, degree, projection_degree, family, patches, amplit
     order = KDTree(nodes).query(gathered(own))[1]
     expected = expected[np.ix_(order, order)]
 
-    space, kappa = fd.FunctionSpace(mesh, "CG", degree), lps.Fluctuation(mesh, projection_degree, patches=patches, family=family)
+    space, kappa = (
+        fd.FunctionSpace(mesh, "CG", degree),
+        lps.Fluctuation(mesh, projection_degree, patches=patches, family=family),
+    )
     x = fd.SpatialCoordinate(mesh)[0]
 
     def assembled(u, v):
@@ -58,7 +61,9 @@ def compare_with_dense(shape, degree, projection_degree, family, patches, amplit
 @settings(max_examples=5)
 @given(st.integers(1, 3), st.integers(0, 3), st.booleans(), st.sampled_from(["parent", "cell"]), st.floats(0.01, 0.05))
 def test_plane_meshes_against_dense_algebra(shape, degree, projection_degree, is_total, patches, amplitude):
-    compare_with_dense(shape, degree, projection_degree, "P" if is_total or shape == "triangle" else "Q", patches, amplitude)
+    compare_with_dense(
+        shape, degree, projection_degree, "P" if is_total or shape == "triangle" else "Q", patches, amplitude
+    )
 
 
 @pytest.mark.parametrize(
@@ -84,7 +89,9 @@ def flow_residual():
     z.subfunctions[0].interpolate(as_vector([sin(5 * x * y), x**3]))
     z.subfunctions[1].interpolate(sin(7 * y))
     (u, p), (v, q) = fd.split(z), fd.TestFunctions(z.function_space())
-    form = (inner(grad(u), grad(v)) + q * div(u)) * dx + 2 * kappa.inner(dot(grad(u), u), dot(grad(v), u), kappa.diameter)
+    form = (inner(grad(u), grad(v)) + q * div(u)) * dx + 2 * kappa.inner(
+        dot(grad(u), u), dot(grad(v), u), kappa.diameter
+    )
     return z, form - kappa.inner(grad(p), grad(q)) / 3
 
 
@@ -103,7 +110,11 @@ def test_derivative_by_taylor():
 @pytest.mark.parametrize("mat_type", ["aij", "nest", "matfree"])
 def test_matrices_with_conditions_act_as_the_derivative(mat_type):
     z, form = flow_residual()
-    bc, direction, product = fd.DirichletBC(z.function_space().sub(0), 0, (1, 4)), z.copy(deepcopy=True), z.copy(deepcopy=True)
+    bc, direction, product = (
+        fd.DirichletBC(z.function_space().sub(0), 0, (1, 4)),
+        z.copy(deepcopy=True),
+        z.copy(deepcopy=True),
+    )
     bc.zero(direction)
     expected = lps.assemble(lps.derivative(form, z, direction), bcs=bc)
     matrix = lps.assemble(lps.derivative(form, z), bcs=bc, mat_type=mat_type)

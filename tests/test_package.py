@@ -44,7 +44,7 @@ def test_an_installed_copy_runs_the_main_job(repository, folder, kind):
 
 
 def test_the_installer_is_silent_when_warm_and_execs_in_the_callers_folder(folder):
-    output = run("sh", "-c", f'echo $$; exec "{ROOT}/install.sh" sh -c \'echo $$; pwd -P\'', cwd=folder)
+    output = run("sh", "-c", f"echo $$; exec \"{ROOT}/install.sh\" sh -c 'echo $$; pwd -P'", cwd=folder)
     before, after, directory = output.splitlines()
     assert (before, directory) == (after, os.path.realpath(folder))
 

@@ -46,7 +46,13 @@ def stirred(setup):
 
 
 def difference(a, b):
-    return max(COMM.allgather(np.abs(np.concatenate([(x.data_ro - y.data_ro).ravel() for x, y in zip(a.dat, b.dat, strict=True)])).max(initial=0)))
+    return max(
+        COMM.allgather(
+            np.abs(np.concatenate([(x.data_ro - y.data_ro).ravel() for x, y in zip(a.dat, b.dat, strict=True)])).max(
+                initial=0
+            )
+        )
+    )
 
 
 @pytest.mark.parametrize("setup", SETUPS)
@@ -79,7 +85,11 @@ def test_stock_tools_read_a_checkpoint(folder):
             assert fd.norm(file.load_function(mesh, name)) == pytest.approx(fd.norm(field), rel=1e-13)
     with h5py.File(paths[-1], locking=False) as file:
         metadata = json.loads(file["firedrake_lps/metadata"][()])
-        assert (file["firedrake_lps"].attrs["format_version"], metadata["step"], metadata["settings"]["dt"]) == (1, 3, 0.1)
+        assert (file["firedrake_lps"].attrs["format_version"], metadata["step"], metadata["settings"]["dt"]) == (
+            1,
+            3,
+            0.1,
+        )
 
 
 def test_another_problem_is_refused_by_name(folder):
@@ -135,7 +145,10 @@ def test_columns_callbacks_and_the_data_that_they_change(folder):
         mesh = cavity(4).mesh
         push = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
         run = stepper(forcing=push)
-        extras = {"columns": {"u": lps.Probe(run.model.velocity, (0.5, 0.9))}, "callbacks": [lambda s: push.interpolate(s.model.velocity)]}
+        extras = {
+            "columns": {"u": lps.Probe(run.model.velocity, (0.5, 0.9))},
+            "callbacks": [lambda s: push.interpolate(s.model.velocity)],
+        }
         return run, extras | QUIET
 
     whole, options = make()

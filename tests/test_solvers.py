@@ -15,7 +15,9 @@ def stokes():
     mesh = unit_mesh("quadrilateral", 8)
     space, kappa, (x, y) = flow_space(mesh, "1/1"), lps.Fluctuation(mesh, 0), fd.SpatialCoordinate(mesh)
     (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
-    a = (inner(grad(u), grad(v)) - p * div(v) + q * div(u)) * dx + kappa.inner(grad(p), grad(q), 0.1 * kappa.diameter**2)
+    a = (inner(grad(u), grad(v)) - p * div(v) + q * div(u)) * dx + kappa.inner(
+        grad(p), grad(q), 0.1 * kappa.diameter**2
+    )
     exact = fd.as_vector([y, x])  # with the pressure x - 1/2
     nullspace = fd.MixedVectorSpaceBasis(space, [space.sub(0), fd.VectorSpaceBasis(constant=True, comm=mesh.comm)])
     return a, v[0] * dx, fd.DirichletBC(space.sub(0), exact, "on_boundary"), nullspace, exact
@@ -73,7 +75,10 @@ def test_a_solver_is_reusable_and_keeps_the_state_when_it_fails():
 def test_the_iterations_agree_and_anderson_helps():
     flows = [cavity(8, nu=1 / 400) for _ in range(3)]
     iterations = (lps.Newton(), lps.OseenIteration(), lps.OseenIteration(anderson=0))
-    counts = [lps.solve_steady(f, rtol=1e-10, iteration=i).nonlinear_iterations for f, i in zip(flows, iterations, strict=True)]
+    counts = [
+        lps.solve_steady(f, rtol=1e-10, iteration=i).nonlinear_iterations
+        for f, i in zip(flows, iterations, strict=True)
+    ]
     assert max(distance(flows[0].state, flow.state) for flow in flows[1:]) < 1e-7
     assert counts[0] < counts[1] < counts[2]
     assert abs(fd.assemble(flows[0].pressure * dx)) < 1e-14
@@ -91,7 +96,9 @@ def test_continuation_reaches_a_flow_that_newton_alone_does_not(caplog):
 @pytest.mark.parametrize(("shape", "pair", "cells"), [("quadrilateral", "2/2", 16), ("hexahedron", "1/1", 8)])
 def test_multigrid_agrees_with_the_direct_solver(shape, pair, cells):
     steppers = [
-        lps.TimeStepper(cavity(cells, pair, 1e-3, shape, levels=2), lps.CrankNicolson(), 0.05, rtol=1e-10, preset=preset)
+        lps.TimeStepper(
+            cavity(cells, pair, 1e-3, shape, levels=2), lps.CrankNicolson(), 0.05, rtol=1e-10, preset=preset
+        )
         for preset in ("direct", "multigrid")
     ]
     for stepper in 2 * steppers:
@@ -102,7 +109,9 @@ def test_multigrid_agrees_with_the_direct_solver(shape, pair, cells):
 
 def test_multigrid_is_the_default_and_its_iterations_do_not_grow():
     for cells, levels in ((32, 2), (64, 3)):
-        stepper = lps.TimeStepper(cavity(cells, nu=1e-4, levels=levels), lps.SemiImplicitEuler(), 1.6 / cells, rtol=1e-5)
+        stepper = lps.TimeStepper(
+            cavity(cells, nu=1e-4, levels=levels), lps.SemiImplicitEuler(), 1.6 / cells, rtol=1e-5
+        )
         for _ in range(2):
             stepper.advance()
         assert stepper.preset == "multigrid"
@@ -110,8 +119,11 @@ def test_multigrid_is_the_default_and_its_iterations_do_not_grow():
 
 
 def test_multigrid_takes_other_smoothers_and_boundary_terms():
-    flows = [cavity(16, levels=2, extra=0, slip=()) for _ in range(2)]
-    flows = [lps.NavierStokes(f.state, nu=0.05, bcs=[f.bcs[0], f.bcs[1].reconstruct(sub_domain=(1, 2))], slip=3) for f in flows]
+    flows = [cavity(16, levels=2) for _ in range(2)]
+    flows = [
+        lps.NavierStokes(f.state, nu=0.05, bcs=[f.bcs[0], f.bcs[1].reconstruct(sub_domain=(1, 2))], slip=3)
+        for f in flows
+    ]
     lps.solve_steady(flows[0], rtol=1e-10, preset="multigrid")
     lps.solve_steady(flows[1], rtol=1e-10, preset="multigrid", solver_parameters={"mg_levels_pc_type": "lu"})
     assert distance(flows[0].state, flows[1].state) < 1e-6

@@ -109,7 +109,12 @@ def test_the_slurm_script_requeues_until_done(folder):
     (folder / "scontrol").write_text('#!/bin/sh\necho "$@" >> requeued\n')
     (folder / "scontrol").chmod(0o755)
     environment = {"PATH": f"{folder}:{os.environ['PATH']}", "SLURM_JOB_ID": "42", "SLURM_NTASKS": "2"}
-    environment |= {"OMPI_MCA_ras": "^slurm", "OMPI_MCA_plm": "^slurm", "OMPI_MCA_ess": "^slurm", "OMPI_MCA_schizo": "^slurm"}
+    environment |= {
+        "OMPI_MCA_ras": "^slurm",
+        "OMPI_MCA_plm": "^slurm",
+        "OMPI_MCA_ess": "^slurm",
+        "OMPI_MCA_schizo": "^slurm",
+    }
 
     def submit():
         case = ("cavity", "--cells", 4, "--t-end", 50, "--fields-every", 0)

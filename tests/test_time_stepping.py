@@ -67,7 +67,7 @@ def test_linearly_implicit_schemes_solve_once_a_step(scheme):
 
 
 def blow_up(dt):
-    """u' = u^2 from u = 1: implicit Euler has no real solution once 4 dt u > 1."""
+    """U' = u^2 from u = 1: implicit Euler has no real solution once 4 dt u > 1."""
     mesh = unit_mesh("quadrilateral", 4)
     u, kappa = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(1), lps.Fluctuation(mesh, 0)
     v = fd.TestFunction(u.function_space())
@@ -93,7 +93,9 @@ def test_a_failing_step_is_retried_in_parts_and_then_named(caplog):
 def test_an_own_form_steps_like_the_built_in_model():
     flow, own = cavity(4, stabilization=lps.GradientLPS(delta=0.01, alpha=0.02)), cavity(4).state
     (u, p), (v, q), kappa = fd.split(own), fd.TestFunctions(own.function_space()), lps.Fluctuation(flow.mesh, 1)
-    form = (inner(lps.Dt(u) + dot(grad(u), lps.lagged(u)), v) + 0.01 * inner(grad(u), grad(v)) - p * div(v) + q * div(u)) * dx
+    form = (
+        inner(lps.Dt(u) + dot(grad(u), lps.lagged(u)), v) + 0.01 * inner(grad(u), grad(v)) - p * div(v) + q * div(u)
+    ) * dx
     form += kappa.inner(grad(u), grad(v), 0.01) + kappa.inner(grad(p), grad(q), 0.02)
     for model in (flow, lps.Model(own, form, bcs=flow.bcs, nullspace=flow.nullspace)):
         stepper = lps.TimeStepper(model, lps.CrankNicolson(), 0.1, rtol=1e-11)

@@ -13,7 +13,9 @@ CENTRE = (3.40, 0.30)
 def experiment(report):
     figure, axes = report.figure(2, 1, size=(11, 1.9))
     for plot, method in zip(axes, ("reduced-supg", "three-term")[: 1 if report.quick else 2], strict=False):
-        case = lps.BackwardFacingStep(stabilization=method, **({"cells": 8, "dt": 1.0, "t_end": 150} if report.quick else {}))
+        case = lps.BackwardFacingStep(
+            stabilization=method, **({"cells": 8, "dt": 1.0, "t_end": 150} if report.quick else {})
+        )
         folder = report.folder / f"step-{method}"
         summary = case.run(folder, resume=True, fields_every=0, progress=False)
         for name, length in LENGTHS.items():

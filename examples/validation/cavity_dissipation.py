@@ -48,7 +48,10 @@ def experiment(report):
     for cells in sizes[:-1]:
         projected[cells] = lps.coarse_projection(means[finest], (finest // cells).bit_length() - 1)
         reference = fd.Function(means[cells].function_space()).interpolate(projected[cells])
-        report.row(f"{cells}^2 mean velocity: L2 distance from {finest}^2, relative", fd.errornorm(reference, means[cells]) / fd.norm(reference))
+        report.row(
+            f"{cells}^2 mean velocity: L2 distance from {finest}^2, relative",
+            fd.errornorm(reference, means[cells]) / fd.norm(reference),
+        )
     shown = min(32, sizes[-2])
     figure, axes = report.figure(1, 3, size=(3.8, 3.9))
     x, y, psi = setups.on_grid(lps.stream_function(velocity))
@@ -58,8 +61,18 @@ def experiment(report):
     for field, colour in ((means[shown], "C0"), (projected[shown], "C3")):
         x, y, values = setups.on_grid(field)
         for component in (0, 1):
-            axes[1 + component].contour(x, y, values[..., component], np.arange(-0.55, 0.6, 0.1), colors=colour, linewidths=0.7, linestyles="solid")
-            axes[1 + component].set(title=f"mean {'uv'[component]}: ${shown}^2$ blue, ${finest}^2$ projected red", aspect=1)
+            axes[1 + component].contour(
+                x,
+                y,
+                values[..., component],
+                np.arange(-0.55, 0.6, 0.1),
+                colors=colour,
+                linewidths=0.7,
+                linestyles="solid",
+            )
+            axes[1 + component].set(
+                title=f"mean {'uv'[component]}: ${shown}^2$ blue, ${finest}^2$ projected red", aspect=1
+            )
     report.save(figure, "cavity_averages")
 
 

@@ -39,13 +39,17 @@ def errors(mesh):
 def experiment(report):
     figure, axes = report.figure(1, 3)
     sizes = (8, 16, 32) if report.quick else (8, 16, 32, 64, 128)
-    for plot, (kind, make) in zip(axes, {"uniform": setups.uniform_square, "random": randomly_refined}.items(), strict=False):
+    for plot, (kind, make) in zip(
+        axes, {"uniform": setups.uniform_square, "random": randomly_refined}.items(), strict=False
+    ):
         meshes = [make(cells) for cells in sizes]
         h = np.array([fd.FunctionSpace(mesh, "DG", 0).dim() for mesh in meshes]) ** -0.5
         found = [errors(mesh) for mesh in meshes]
         for norm, order in THEORY.items():
             values = [e[norm] for e in found]
-            report.row(f"{kind} meshes, order in {norm}", lps.fitted_order(h, values), PAPER[kind][norm], at_least=order)
+            report.row(
+                f"{kind} meshes, order in {norm}", lps.fitted_order(h, values), PAPER[kind][norm], at_least=order
+            )
             plot.loglog(h**-2, values, "o-", label=norm)
         plot.set(xlabel="cells", title=f"errors on {kind} meshes")
         plot.legend()

@@ -14,7 +14,11 @@ def experiment(report):
             flow = case.model()
             case.initialize(flow)
             report.row(f"{cells}^2 {name}: distance from Botella and Peyret", setups.profile_error(flow.velocity))
-            report.row(f"{cells}^2 {name}: kinetic energy", flow.diagnostics()["kinetic_energy"], published.KINETIC_ENERGY[1000])
+            report.row(
+                f"{cells}^2 {name}: kinetic energy",
+                flow.diagnostics()["kinetic_energy"],
+                published.KINETIC_ENERGY[1000],
+            )
 
 
 if __name__ == "__main__":

@@ -18,7 +18,9 @@ TAU0 = {1: (0.00045, 0.0045, 0.045), 2: (0.003, 0.006, 0.012)}  # by degree: sma
 def solve(mesh, degree, tau0, conditions, **data):
     u = fd.Function(fd.FunctionSpace(mesh, lps.enriched_element(mesh, degree)))
     bcs = [fd.DirichletBC(u.function_space(), value, tags) for tags, value in conditions.items()]
-    lps.solve_steady(lps.ConvectionDiffusion(u, nu=NU, bcs=bcs, stabilization=lps.ThreeTermLPS(tau=lambda s: tau0 * s.h), **data))
+    lps.solve_steady(
+        lps.ConvectionDiffusion(u, nu=NU, bcs=bcs, stabilization=lps.ThreeTermLPS(tau=lambda s: tau0 * s.h), **data)
+    )
     return lps.linear_part(u)
 
 
@@ -42,7 +44,9 @@ def between_zero_and_one(report, title, u):
 def draw(plot, u, title, limits):
     mesh = u.function_space().mesh()
     cells, (x, y) = u.function_space().cell_node_list, mesh.coordinates.dat.data_ro_with_halos.T
-    picture = plot.tripcolor(x, y, cells, u.dat.data_ro_with_halos, shading="gouraud", cmap="turbo", vmin=limits[0], vmax=limits[1])
+    picture = plot.tripcolor(
+        x, y, cells, u.dat.data_ro_with_halos, shading="gouraud", cmap="turbo", vmin=limits[0], vmax=limits[1]
+    )
     plot.set(aspect=1, title=title)
     return picture
 
@@ -54,7 +58,15 @@ def outflow_layers(report, mesh, choices):
     figure, axes = report.figure(2, 3, size=(3.2, 3))
     for plot, (degree, tau0) in zip(axes, choices, strict=False):
         # No quadrature point lies within the layers, so the forcing is that of the smooth part.
-        u = solve(mesh, degree, tau0, {"on_boundary": exact}, wind=(2, 3), reaction=1.0, forcing=2 * y**2 + 6 * x * y + smooth - 2 * NU * x)
+        u = solve(
+            mesh,
+            degree,
+            tau0,
+            {"on_boundary": exact},
+            wind=(2, 3),
+            reaction=1.0,
+            forcing=2 * y**2 + 6 * x * y + smooth - 2 * NU * x,
+        )
         title = f"P{degree} bubble, tau0 = {tau0}"
         bounds(report, f"Example 1, {title}:", fd.Function(u).interpolate(u - smooth), fd.Function(u).assign(-u))
         report.row(f"Example 1, {title}: layer width", rise(u / smooth, (1, 0.5), (0.5, 0.5)))
@@ -72,7 +84,9 @@ def rotating_step(report, mesh, choices):
         title = f"P{degree} bubble, tau0 = {tau0}"
         between_zero_and_one(report, f"Example 2, {title}:", u)
         report.row(f"Example 2, {title}: layer width", rise(u, (0, 0.2), (0, 0.5)))
-        axes[degree].plot(np.linspace(0, 1, 1001), lps.Probe.line(u, (0, 0), (0, 1))(), label=f"tau0 = {tau0}", linewidth=1)
+        axes[degree].plot(
+            np.linspace(0, 1, 1001), lps.Probe.line(u, (0, 0), (0, 1))(), label=f"tau0 = {tau0}", linewidth=1
+        )
         axes[degree].set(xlabel="y", title=f"outflow, P{degree} bubble (Fig. 4)")
         axes[degree].legend(fontsize=7, loc="upper left")
         if (degree, tau0) == (1, TAU0[1][1]):
@@ -105,7 +119,9 @@ def obstacle(report):
         mesh = obstacle_mesh(0.25 if report.quick else 0.07, resolves_layers)
         u = solve(mesh, degree, TAU0[degree][1], {(1, 3, 4): 0, 5: 1}, wind=(1, 0))
         title = f"P{degree} bubble, layers {'resolved' if resolves_layers else 'unresolved'}"
-        report.row(f"Example 3, {title}: triangles", fd.FunctionSpace(mesh, "DG", 0).dim(), 31344 if resolves_layers else 32944)
+        report.row(
+            f"Example 3, {title}: triangles", fd.FunctionSpace(mesh, "DG", 0).dim(), 31344 if resolves_layers else 32944
+        )
         between_zero_and_one(report, f"Example 3, {title}:", u)
         across = lps.Probe.line(u, (4, -3), (4, 3))()
         report.row(f"Example 3, {title}: oscillation at x = 4", max(across.max() - 1, -across.min()), 0.05)

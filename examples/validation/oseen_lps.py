@@ -64,7 +64,9 @@ def experiment(report):
             found = [errors(mesh, row, nu) for mesh in meshes]
             for colour, norm in enumerate(NORMS):
                 values = [e[norm] for e in found]
-                report.row(f"nu = {nu:g} Q2/Q{row[0]} order in {norm}", lps.fitted_order([1 / n for n in sizes], values))
+                report.row(
+                    f"nu = {nu:g} Q2/Q{row[0]} order in {norm}", lps.fitted_order([1 / n for n in sizes], values)
+                )
                 plot.loglog(sizes, values, style, color=f"C{colour}", label=f"Q2/Q{row[0]} {norm}")
         plot.set(xlabel="1 / h", title=f"errors, nu = {nu:g} (Fig. 4.1)", xticks=sizes, xticklabels=sizes)
         plot.tick_params(which="minor", labelbottom=False)

@@ -21,7 +21,12 @@ def energy_error(mesh, degree, scheme="full", design="17", *, nu=1e-6, reaction=
     e, h, gamma = u - flow.velocity, fd.CellDiameter(mesh) / degree, fd.Constant(gamma)
     delta, gamma = (h**2 / gamma, gamma) if design == "17" else (h / gamma, gamma * h)
     skew = dot(grad(e), u) + (grad(p - flow.pressure) if scheme == "full" else 0 * u)
-    square = fd.Constant(nu) * inner(grad(e), grad(e)) + fd.Constant(reaction) * inner(e, e) + gamma * div(e) ** 2 + delta * inner(skew, skew)
+    square = (
+        fd.Constant(nu) * inner(grad(e), grad(e))
+        + fd.Constant(reaction) * inner(e, e)
+        + gamma * div(e) ** 2
+        + delta * inner(skew, skew)
+    )
     return {"energy": math.sqrt(lps.assemble(square * fd.dx(degree=2 * degree + 2)))} | setups.flow_errors(flow, exact)
 
 
@@ -31,16 +36,35 @@ def orders(report, axes, meshes):
     viscosities = (1e-4, 1e-8) if report.quick else (1e-2, 1e-4, 1e-6, 1e-8)
     for degree in (2,) if report.quick else (2, 4):
         for plot, (scheme, design) in zip(axes, (("full", "17"), ("reduced", "17"), ("full", "22")), strict=True):
-            found = {nu: [energy_error(mesh, degree, scheme, design, nu=nu) for mesh in meshes.values()] for nu in viscosities}
+            found = {
+                nu: [energy_error(mesh, degree, scheme, design, nu=nu) for mesh in meshes.values()]
+                for nu in viscosities
+            }
             title = f"P{degree}/P{degree - 1} {scheme} ({design})"
             for norm in ("energy", "H1", "L2", "p"):
                 expected = degree - 0.5 * (design == "22") if norm == "energy" else None
-                report.row(f"{title} order in {norm}, nu = 1e-8", lps.fitted_order(h, [e[norm] for e in found[1e-8]]), expected, absolute=0.25)
+                report.row(
+                    f"{title} order in {norm}, nu = 1e-8",
+                    lps.fitted_order(h, [e[norm] for e in found[1e-8]]),
+                    expected,
+                    absolute=0.25,
+                )
             finest = [errors[-1]["energy"] for errors in found.values()]
             report.row(f"{title} largest over smallest error over nu", max(finest) / min(finest))
             for colour, (nu, errors) in enumerate(found.items()):
-                plot.loglog(list(meshes), [e["energy"] for e in errors], "o-" if degree == 2 else "s--", color=f"C{colour}", label=f"nu = {nu:g}" * (degree == 2))
-            plot.set(xlabel="1 / h", title=f"{scheme}, design ({design}); P4/P3 dashed", xticks=list(meshes), xticklabels=list(meshes))
+                plot.loglog(
+                    list(meshes),
+                    [e["energy"] for e in errors],
+                    "o-" if degree == 2 else "s--",
+                    color=f"C{colour}",
+                    label=f"nu = {nu:g}" * (degree == 2),
+                )
+            plot.set(
+                xlabel="1 / h",
+                title=f"{scheme}, design ({design}); P4/P3 dashed",
+                xticks=list(meshes),
+                xticklabels=list(meshes),
+            )
             plot.tick_params(which="minor", labelbottom=False)
     axes[0].set(ylabel="error in the scheme's norm")
     axes[0].legend(fontsize=8)
@@ -67,7 +91,10 @@ def sweep(report, plot, mesh, keyword, values, scheme):
     """Experiments 5.4 and 5.5."""
     for degree in (2,) if report.quick else (2, 4):
         found = [energy_error(mesh, degree, scheme, **{keyword: value})["energy"] for value in values]
-        report.row(f"P{degree}/P{degree - 1} largest over smallest error, {keyword} {values[0]:g} to {values[-1]:g}", max(found) / min(found))
+        report.row(
+            f"P{degree}/P{degree - 1} largest over smallest error, {keyword} {values[0]:g} to {values[-1]:g}",
+            max(found) / min(found),
+        )
         plot.loglog(values, found, "o-", label=f"P{degree}/P{degree - 1}")
     plot.set(xlabel=keyword, title=f"error of the {scheme} scheme")
     plot.legend(fontsize=8)
@@ -79,7 +106,14 @@ def experiment(report):
     orders(report, axes[:3], meshes)
     layers(report, axes[3], meshes[16 if report.quick else 32])
     sweep(report, axes[4], meshes[16], "reaction", (1e-3, 1e3) if report.quick else np.logspace(-3, 3, 7), "reduced")
-    sweep(report, axes[5], meshes[16 if report.quick else 32], "gamma", (0.1, 10) if report.quick else np.logspace(-1, 1, 5), "full")
+    sweep(
+        report,
+        axes[5],
+        meshes[16 if report.quick else 32],
+        "gamma",
+        (0.1, 10) if report.quick else np.logspace(-1, 1, 5),
+        "full",
+    )
     report.save(figure, "oseen_supg")
 
 

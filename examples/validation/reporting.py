@@ -26,7 +26,9 @@ class Report:
         text, is_met = f"{name:58}{computed:14.6g}", True
         if published is not None:
             text += f"{published:14.6g}" + (f"{computed / published - 1:+10.2%}" if published else "")
-            is_met = abs(computed - published) <= (absolute or (within or float("inf")) * abs(published) or float("inf"))
+            is_met = abs(computed - published) <= (
+                absolute or (within or float("inf")) * abs(published) or float("inf")
+            )
         if at_least is not None:
             text, is_met = text + f"   at least {at_least:g}", is_met and computed >= at_least
         if between is not None:

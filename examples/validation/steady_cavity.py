@@ -8,7 +8,18 @@ import setups
 
 import firedrake_lps as lps
 
-NAMES = ("u_min", "y of u_min", "v_max", "x of v_max", "v_min", "x of v_min", "psi", "x of centre", "y of centre", "vorticity")
+NAMES = (
+    "u_min",
+    "y of u_min",
+    "v_max",
+    "x of v_max",
+    "v_min",
+    "x of v_min",
+    "psi",
+    "x of centre",
+    "y of centre",
+    "vorticity",
+)
 ROW_B = {
     100: (-0.21404, 0.45703, 0.17957, 0.23828, -0.25378, 0.80859),
     1000: (-0.38857, 0.17188, 0.37692, 0.15625, -0.52701, 0.91016, -0.118936, 0.5308, 0.5651, -2.06772),
@@ -30,7 +41,9 @@ def solve(re, cells, degrees, method, *, quadrilateral=True):
     """Return the velocity. Each level from about 32 cells up starts from the one before."""
     levels = max((cells // 24).bit_length(), 1)
     flow = None
-    for mesh in fd.MeshHierarchy(fd.UnitSquareMesh(cells >> levels, cells >> levels, quadrilateral=quadrilateral), levels).meshes[1:]:
+    for mesh in fd.MeshHierarchy(
+        fd.UnitSquareMesh(cells >> levels, cells >> levels, quadrilateral=quadrilateral), levels
+    ).meshes[1:]:
         z = setups.flow_state(mesh, degrees)
         if flow is not None:
             lps.prolong(flow.state, z)
@@ -42,7 +55,10 @@ def solve(re, cells, degrees, method, *, quadrilateral=True):
 
 
 def compare(report, title, velocity, values, tolerance=None):
-    (u_min, _), (v_min, v_max) = lps.profile_extrema(velocity[0], *VERTICAL), lps.profile_extrema(velocity[1], *HORIZONTAL)
+    (u_min, _), (v_min, v_max) = (
+        lps.profile_extrema(velocity[0], *VERTICAL),
+        lps.profile_extrema(velocity[1], *HORIZONTAL),
+    )
     found = [u_min.value, u_min.point[1], v_max.value, v_max.point[0], v_min.value, v_min.point[0]]
     if len(values) > len(found):
         centre = lps.vortex_centre(lps.stream_function(velocity), (0.3, 0.3), (0.8, 0.8))
@@ -65,7 +81,12 @@ def experiment(report):
     for (degrees, method), style in zip(PAIRS.items(), ("-", "--"), strict=True):
         name, cells = "Q{}/Q{}".format(*degrees), 32 if report.quick else 128
         velocity = solve(1000, cells, degrees, method)
-        report.row(f"Re 1000 {name} {cells}^2: distance from Botella and Peyret", setups.profile_error(velocity), 0, absolute=2e-3)
+        report.row(
+            f"Re 1000 {name} {cells}^2: distance from Botella and Peyret",
+            setups.profile_error(velocity),
+            0,
+            absolute=2e-3,
+        )
         draw_profiles(axes[:2], velocity, f"Re = 1000, {name}, ${cells}^2$", style)
         for cells in () if report.quick else (16, 64):
             draw_profiles(axes[2:], solve(5000, cells, degrees, method), f"Re = 5000, {name}, ${cells}^2$", style)
@@ -73,9 +94,9 @@ def experiment(report):
     axes[1].plot(*published.BOTELLA_PEYRET_V.T, "k.")
     axes[0].legend(fontsize=8)
     report.save(figure, "steady_cavity")
-    for re, tolerance in {100: 3e-4} .items() if report.quick else {100: 3e-4, 1000: 3e-4, 7500: 3e-3}.items():
+    for re, tolerance in {100: 3e-4}.items() if report.quick else {100: 3e-4, 1000: 3e-4, 7500: 3e-3}.items():
         compare(report, f"Re {re}", solve(re, 32 if report.quick else 256, (2, 1), PAIRS[2, 1]), ROW_B[re], tolerance)
-    for (scheme, degrees, cells), values in {} .items() if report.quick else GELHARD.items():
+    for (scheme, degrees, cells), values in {}.items() if report.quick else GELHARD.items():
         method = {"full": lps.SUPGPSPG, "reduced": lps.ReducedSUPG}[scheme](speed=1)
         title = "Re 7500 {} P{}/P{}".format(scheme, *degrees)
         compare(report, title, solve(7500, cells, degrees, method, quadrilateral=False), values)

@@ -89,7 +89,7 @@ class Case:
         return {}
 
     def flow(self, mesh: Any, nu: float, conditions: Any, *, speed: float, length: float) -> Any:
-        """Return Navier-Stokes with this case's elements and method; `conditions` maps tags to velocities, last wins."""
+        """Return Navier-Stokes with this case's options. `conditions` maps tags to velocities; the last wins."""
         import firedrake as fd
 
         degree, pressure_degree = PAIRS[self.pair]

@@ -47,11 +47,8 @@ class Cavity(Case):
         """Return the mesh, unless the problem cannot fit in memory."""
         import firedrake as fd
 
-        levels, (degree, pressure_degree), dimension = (
-            self._levels(fd.COMM_WORLD.size),
-            PAIRS[self.pair],
-            self.dimension,
-        )
+        levels, dimension = self._levels(fd.COMM_WORLD.size), self.dimension
+        degree, pressure_degree = PAIRS[self.pair]
         unknowns = dimension * (degree * self.cells + 1) ** dimension + (pressure_degree * self.cells + 1) ** dimension
         has_multigrid = degree == pressure_degree and (self.cells >> levels - 1) ** dimension <= 64**2
         require_memory(fd.COMM_WORLD, unknowns, dimension, self.solver or ("multigrid" if has_multigrid else "direct"))
@@ -78,7 +75,7 @@ class Cavity(Case):
         return self.flow(self.mesh() if mesh is None else mesh, 1 / self.re, conditions, speed=1.0, length=1.0)
 
     def initialize(self, flow: Any) -> Any:
-        """Solve for the steady flow: at the starting Reynolds number, or at the case's own if that is lower or the case is steady."""
+        """Solve for the steady flow. An unsteady case starts from a Reynolds number of at most `start_reynolds`."""
         start = self if self.steady else dataclasses.replace(self, re=min(self.re, self.start_reynolds), steady=True)
         steady = flow if start is self else start.model(flow.mesh)
         # A coarser solution is a cheap first guess, if that level has patches of its own.

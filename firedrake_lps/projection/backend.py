@@ -265,7 +265,7 @@ def release_memory(comm: Comm) -> None:
 
 
 def largest_at_nodes(space: Space, values: np.ndarray) -> np.ndarray:
-    """Return, for each owned node, the largest of the ``[cell, basis function, component]`` values that any rank has."""
+    """Return each owned node's largest entry of ``values[cell, basis function, component]``, over all ranks."""
     dat = op2.Dat(space.node_set**space.block_size)
     dat.global_to_local_begin(op2.MAX)
     dat.global_to_local_end(op2.MAX)

@@ -80,11 +80,12 @@ class MatrixKernel:
         )
 
     def _add_cells(self, test: Component, trial: Component) -> None:
-        """Add to ``pair`` the children's own matrices: for each trial function, integrate against all test functions."""
+        """Add the children's own matrices to ``pair``: integrate each trial function against all test functions."""
         writer, row, column, coupling = self._writer, test[0], trial[0], self._couplings[test, trial]
         tests, trials = row.element.space_dimension(), column.element.space_dimension()
         fluxes = " ".join(f"flux[{k}][q] = {self._combination(column, f)};" for k, f in enumerate(coupling.values()))
-        operands = f"pair, {self._width(column)}, cells, {tests}, {trials}, {self._numbering(row, 1)}, {self._numbering(column, 1)}"
+        places = f"{self._numbering(row, 1)}, {self._numbering(column, 1)}"
+        operands = f"pair, {self._width(column)}, cells, {tests}, {trials}, {places}"
         if row.filtered:
             add = f"add_filtered_cells({operands}, {writer.transfer(row)}, {writer.transfer(column)});"
         else:
@@ -104,14 +105,14 @@ class MatrixKernel:
         weighted = writer.graph.multiply(writer.measure, operand)
         for (field, component), factors in by_component(writer, weighted, argument).items():
             names[field, component] = name = f"moments{len(self._lines)}"
-            width = self._width(field)
+            width, places = self._width(field), self._numbering(field, 1)
             self._lines += [
                 f"static double {name}[{count * width}];",
                 f"memset({name}, 0, sizeof {name});",
                 f"FOR(j, {field.element.space_dimension()}) {{",
                 "    lanes operand[POINTS];",
                 f"    FOR(q, POINTS) operand[q] = {self._combination(field, factors)};",
-                f"    add_moments({name}, {width}, operand, {basis}, {count}, {self._numbering(field, 1)} + j * LANES);",
+                f"    add_moments({name}, {width}, operand, {basis}, {count}, {places} + j * LANES);",
                 "}",
             ]
         return names

@@ -171,7 +171,8 @@ class KernelWriter:
             lines += [
                 f"static lanes basis{i}[{count}][POINTS], weighted{i}[{count}][POINTS];",
                 f"static const int exponents{i}[] = {{{', '.join(map(str, flat))}}};",
-                f"orthonormal_basis(basis{i}, weighted{i}, {count}, exponents{i}, {flat.max()}, measure, {points}, {maps});",
+                f"orthonormal_basis(basis{i}, weighted{i}, {count}, exponents{i}, {flat.max()},",
+                f"                  measure, {points}, {maps});",
             ]
             for (_, space), index in self._projected.items():
                 if space == exponents:

@@ -92,7 +92,7 @@ def _require_known_format(path: Path, file: h5py.File) -> None:
     version = int(file[GROUP].attrs["format_version"])
     if version > FORMAT_VERSION:
         raise NewerFormatError(
-            f"{path} has format {version}, which is newer than format {FORMAT_VERSION} of this version. Upgrade firedrake_lps."
+            f"{path} has format {version}, but this version reads only up to {FORMAT_VERSION}. Upgrade firedrake_lps."
         )
 
 

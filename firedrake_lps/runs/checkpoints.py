@@ -30,13 +30,8 @@ class Checkpoints:
         keep: int,
         command: Mapping[str, Any] | None,
     ) -> None:
-        self._folder, self._stepper, self._averages, self._keep, self._command = (
-            folder,
-            stepper,
-            averages,
-            keep,
-            command,
-        )
+        self._folder, self._stepper, self._averages = folder, stepper, averages
+        self._keep, self._command = keep, command
         self._model, self._comm = stepper.model, stepper.model.mesh.comm
         self.settings = identity.settings_of(stepper, {"averages": {name: a.start for name, a in averages.items()}})
         self._response = identity.response_of(self._model)

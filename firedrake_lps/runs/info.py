@@ -21,14 +21,13 @@ def describe(folder: RunFolder) -> Iterator[str]:
             lines.append(f"  {path.name}  unusable: {str(error).removeprefix(f'{path} ')}")
         else:
             stored = stored or metadata
-            lines.append(
-                f"  {path.name}  usable: step {metadata['step']}, t = {metadata['t']:g}, written on {metadata['ranks']} rank(s)"
-            )
+            lines.append("  {}  usable: step {step}, t = {t:g}, from {ranks} rank(s)".format(path.name, **metadata))
     yield f"status: {_status(folder, summary)}"
     history = read_history(folder.path) if folder.history.exists() else {}
     if len(history.get("t", ())):
         goal = f" of {summary['t_end']:g}" if "t_end" in summary else ""
-        yield f"progress: step {history['step'][-1]:.0f}, t = {history['t'][-1]:g}{goal}, in {clock_time(history['seconds'].sum())}"
+        spent = clock_time(history["seconds"].sum())
+        yield f"progress: step {history['step'][-1]:.0f}, t = {history['t'][-1]:g}{goal}, in {spent}"
     for title in ("command", "settings"):
         if values := summary.get(title) or stored.get(title):
             yield f"{title}:"

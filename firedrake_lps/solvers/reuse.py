@@ -48,9 +48,8 @@ class ReusingSolver(Solver):
             _SET_UP_COST.get(options.get("pc_type"), 0) * (options.get("ksp_type") != "preonly")
         )
         self._is_inexact = float(options["ksp_rtol"]) == AUTOMATIC_RTOL and self.snes.getType() != "ksponly"
-        self._remainders: dict[
-            int, float
-        ] = {}  # by iteration: the share of the residual that it last left to the nonlinearity
+        # By iteration: the share of the residual that it last left to the nonlinearity.
+        self._remainders: dict[int, float] = {}
         self._pending: tuple[int, float] | None = None  # the iteration and residual of a linear solve not yet judged
         self._is_fresh = False
         self._rtol, self._guess = 0.0, None

@@ -1,7 +1,6 @@
 """Default constants of the LPS rules. docs/methods.md gives the study that chose them.
 
-Stored runs depend on these values. They are apart from the methods so that the command line can
-show them without starting Firedrake.
+Stored runs depend on these values.
 """
 
 GRADIENT_DELTA0 = 0.1

@@ -56,8 +56,9 @@ class Projection:
         other = 'variant="alfeld" (barycentric patches)' if cell.is_simplex else "two-level patches"
         raise InputError(
             f"degree {degree} elements on a {cell.cellname} with {kappa.family}{kappa.degree} on "
-            f"{kappa.patches.kind!r} patches have a local inf-sup constant of zero, so LPS is unstable. With the default "
-            f"Projection, use lps.enriched_element(mesh, {degree}) or {other}; or pass Projection(allow_unstable=True)."
+            f"{kappa.patches.kind!r} patches have a local inf-sup constant of zero, so LPS is unstable. "
+            f"With the default Projection, use lps.enriched_element(mesh, {degree}) or {other}; "
+            "or pass Projection(allow_unstable=True)."
         )
 
 

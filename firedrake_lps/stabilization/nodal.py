@@ -35,11 +35,8 @@ class NodalLPS(LocalProjection):
     def terms(self, equation: Equation) -> Terms:
         """Return the terms."""
         method = dataclasses.replace(self, rule=self.rule or "3.15") if self.low_regularity else self
-        kappa, degree, (scales, rule) = (
-            NodalFluctuation(equation.mesh),
-            equation.quadrature_degree,
-            method.design(equation),
-        )
+        kappa, degree = NodalFluctuation(equation.mesh), equation.quadrature_degree
+        scales, rule = method.design(equation)
         delta = parameter(self.delta, scales, lambda: self.delta0 * rule.delta())
         velocity = kappa.gradient_inner(equation.u, equation.v, delta, quadrature_degree=degree)
         if velocity.terms or equation.is_flow:

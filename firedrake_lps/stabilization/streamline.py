@@ -15,7 +15,7 @@ from firedrake_lps.stabilization.scales import Parameter, parameter
 class StreamlineLPS(LocalProjection):
     """Braack and Burman (5.1).
 
-    ``delta (kappa b.grad u, kappa b.grad v) + delta U^2 (kappa div u, kappa div v) + alpha (kappa grad p, kappa grad q)``
+    ``delta (kappa b.grad u, kappa b.grad v) + delta U^2 (kappa div u, kappa div v)``, and the pressure term.
 
     The paper has unit speed; U^2 gives the second term the units of the first.
 

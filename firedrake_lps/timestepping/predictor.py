@@ -33,9 +33,8 @@ class Predictor:
         scale = np.sqrt(np.diag(self._gram))[1:]
         if len(scale) == 0 or not scale.all():
             return None
-        weights = np.linalg.lstsq(self._gram[1:, 1:] / np.outer(scale, scale), self._gram[0, 1:] / scale, rcond=1e-13)[
-            0
-        ]
+        correlations = self._gram[1:, 1:] / np.outer(scale, scale)
+        weights = np.linalg.lstsq(correlations, self._gram[0, 1:] / scale, rcond=1e-13)[0]
         guess = state.copy()
         for weight, change in zip(weights / scale, self._changes, strict=False):
             guess += weight * change

@@ -107,7 +107,7 @@ class TimeStepper:
         return ModelSolver(self.model, self.residual, self._options)
 
     def prepare(self) -> None:
-        """Build the solver now. It is otherwise left to the first step, so that it need not share memory with a steady one."""
+        """Build the solver now. By default the first step does, once a steady solve has freed its memory."""
         _ = self._solver
 
     @cached_property
