@@ -97,7 +97,9 @@ def flow_residual():
 
 def test_derivative_by_taylor():
     z, form = flow_residual()
-    start, direction = z.copy(deepcopy=True), fd.Function(z.function_space()).assign(z + 0.3)
+    start, direction = z.copy(deepcopy=True), z.copy(deepcopy=True)
+    for dat in direction.dat:
+        dat.data[...] += 0.3
     value, slope = lps.assemble(form), lps.assemble(lps.derivative(form, z, direction))
     steps, remainders = [1e-2, 1e-3, 1e-4], []
     for step in steps:

@@ -39,7 +39,7 @@ SETUPS = {
 def stirred(setup):
     make_mesh, pair, _ = SETUPS[setup]
     space, x = flow_space(mesh := make_mesh(), pair), fd.SpatialCoordinate(mesh)
-    forcing = fd.as_vector([fd.sin(2 * fd.pi * x[axis - 1]) for axis in range(len(x))])
+    forcing = fd.as_vector([fd.sin(2 * fd.pi * x[(axis + 1) % len(x)]) for axis in range(len(x))])
     bcs = [] if setup == "periodic" else fd.DirichletBC(space.sub(0), 0, "on_boundary")
     flow = lps.NavierStokes(fd.Function(space), nu=0.01, forcing=forcing, bcs=bcs)
     return lps.TimeStepper(flow, lps.BDF2(), 0.1, rtol=1e-12), {"u": lps.TimeAverage(flow.velocity)}

@@ -112,7 +112,7 @@ def test_multigrid_is_the_default_and_its_iterations_do_not_grow():
         stepper = lps.TimeStepper(
             cavity(cells, nu=1e-4, levels=levels), lps.SemiImplicitEuler(), 1.6 / cells, rtol=1e-5
         )
-        for _ in range(2):
+        for _ in range(3):  # the first has no wind, so its preconditioner does not suit the second
             stepper.advance()
         assert stepper.preset == "multigrid"
         assert stepper.statistics.linear_iterations <= 10

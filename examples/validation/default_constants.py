@@ -7,6 +7,7 @@ score is the geometric mean of these ratios, so 1 would be best everywhere.
 import itertools
 import math
 
+import firedrake as fd
 import numpy as np
 import published
 import reporting
@@ -17,11 +18,24 @@ import firedrake_lps as lps
 METHODS = {"gradient": lps.GradientLPS, "three-term": lps.ThreeTermLPS}
 
 
+def stabilization(method, constants):
+    keywords = {("tau0" if (name, method) == ("delta0", "three-term") else name): x for name, x in constants.items()}
+    return METHODS[method](**keywords)
+
+
+def layer(method, constants):
+    """The error of a scalar whose solution is x, outside the last two patches before an unresolved layer."""
+    mesh = setups.uniform_square(16)
+    u, x = fd.Function(fd.FunctionSpace(mesh, "CG", 2)), fd.SpatialCoordinate(mesh)[0]
+    data = {"nu": 1e-6, "wind": (1, 0), "forcing": 1.0, "bcs": fd.DirichletBC(u.function_space(), 0, (1, 2))}
+    lps.solve_steady(lps.ConvectionDiffusion(u, stabilization=stabilization(method, constants), **data))
+    return math.sqrt(lps.assemble(fd.conditional(x < 0.75, (u - x) ** 2, 0) * fd.dx(degree=6)))
+
+
 def oseen(method, pair, constants, cells):
     mesh = setups.uniform_square(cells)
-    keywords = {("tau0" if (name, method) == ("delta0", "three-term") else name): x for name, x in constants.items()}
     exact, degrees = setups.smooth_solution(mesh), [int(k) for k in pair.split("/")]
-    flow = setups.solve_oseen(mesh, degrees, exact, METHODS[method](**keywords), nu=1e-6, reaction=1.0)
+    flow = setups.solve_oseen(mesh, degrees, exact, stabilization(method, constants), nu=1e-6, reaction=1.0)
     errors = setups.flow_errors(flow, exact)
     return math.sqrt(errors["L2"] * errors["p"])
 
@@ -34,7 +48,7 @@ def steady(case):
 
 def errors_of(method, pair, constants, quick):
     options = {"stabilization": method, "pair": pair, "steady": True, "solver": "direct", **constants}
-    errors = {"Oseen": oseen(method, pair, constants, 8 if quick else 16)}
+    errors = {"Oseen": oseen(method, pair, constants, 8 if quick else 16), "layer": layer(method, constants)}
     if quick:
         return errors
     if pair == "2/2":
@@ -66,11 +80,11 @@ def study(report, method, pair, grid):
 
 def experiment(report):
     if report.quick:
-        study(report, "gradient", "2/2", {"delta0": (0.001, 0.1), "alpha0": (0.03,)})
+        study(report, "gradient", "2/2", {"delta0": (0.001, 0.03, 1), "alpha0": (0.3,)})
         return
-    study(report, "gradient", "2/2", {"delta0": (0.03, 0.1, 0.3, 1), "alpha0": (0.01, 0.03, 0.1, 0.3, 1)})
-    study(report, "three-term", "2/2", {"delta0": (0.03, 0.3), "mu0": (0.1, 1), "alpha0": (0.03, 0.3)})
-    study(report, "three-term", "2/1", {"delta0": (0.03, 0.3), "mu0": (0.02, 0.1, 0.5)})
+    study(report, "gradient", "2/2", {"delta0": (0.003, 0.01, 0.03, 0.1, 1), "alpha0": (0.03, 0.3, 1)})
+    study(report, "three-term", "2/2", {"delta0": (0.01, 0.03, 0.1, 0.3), "mu0": (0.1, 1), "alpha0": (0.3,)})
+    study(report, "three-term", "2/1", {"delta0": (0.03, 0.1, 0.3), "mu0": (0.02, 0.1, 0.5)})
 
 
 if __name__ == "__main__":

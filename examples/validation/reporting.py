@@ -5,6 +5,7 @@ import sys
 import time
 from pathlib import Path
 
+from firedrake import PETSc
 from matplotlib.figure import Figure
 from mpi4py import MPI
 
@@ -51,6 +52,7 @@ def main(experiment, description):
     parser.add_argument("--quick", action="store_true", help="coarse meshes, as in the tests")
     parser.add_argument("--output", default="validation", help="the folder for figures and runs")
     options, began = parser.parse_args(sys.argv[1:]), time.perf_counter()
+    PETSc.Options().setValue("options_left", False)  # PETSc has seen these arguments too
     report = Report(options.output, options.quick)
     report.say(f"{'':58}{'computed':>14}{'published':>14}")
     experiment(report)

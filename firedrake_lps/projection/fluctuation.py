@@ -76,7 +76,7 @@ class PatchOperator:
         if check.samples:
             fields.refresh(fields.patch_fields([weight]))
             check()
-        lowest = max(map(sum if reference.is_simplex(self.patches.cell) else max, exponents or [(0,)]))
+        lowest = reference.degree_of(self.patches.cell, exponents or ())
         if degree is None:
             geometry = _degree(apply_geometry_lowering(ufl.JacobianDeterminant(self.mesh)))
             degree = max(_degree(a), lowest) + max(_degree(b), lowest) + geometry

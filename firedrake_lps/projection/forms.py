@@ -12,6 +12,7 @@ from ufl.algorithms import extract_arguments
 from ufl.equation import Equation
 
 from firedrake_lps.errors import InputError
+from firedrake_lps.projection import reference
 from firedrake_lps.projection.lowering import Expr
 from firedrake_lps.projection.patches import Patches
 from firedrake_lps.projection.writer import Exponents
@@ -36,6 +37,11 @@ class Term:
     def factors(self) -> dict[str, Expr]:
         """The three expressions, by name."""
         return {"weight": self.weight, "left": self.left, "right": self.right}
+
+    @property
+    def least_degree(self) -> int:
+        """The lowest quadrature degree that integrates the projection's mass matrix."""
+        return 2 * reference.degree_of(self.patches.cell, self.exponents or ())
 
     def arguments(self) -> tuple[ufl.Argument, ...]:
         """Return the test and trial functions."""

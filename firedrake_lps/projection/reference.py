@@ -1,6 +1,7 @@
 """Point sets and basis tables on the reference cell."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, reduce
 from typing import Any
@@ -93,6 +94,11 @@ def exponents(dimension: int, degree: int, family: str) -> list[tuple[int, ...]]
     """Return the monomial exponents that span Q_degree or P_degree."""
     size = max if family == "Q" else sum
     return sorted((e for e in itertools.product(range(degree + 1), repeat=dimension) if size(e) <= degree), key=sum)
+
+
+def degree_of(cell: Any, exponents: Iterable[tuple[int, ...]]) -> int:
+    """Return the degree of a set of monomials, as the cell's quadrature rules count it."""
+    return max(map(sum if is_simplex(cell) else max, exponents), default=0)
 
 
 def tabulate(element: Any, points: np.ndarray, jet: Jet | None = None) -> np.ndarray:

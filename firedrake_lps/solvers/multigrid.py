@@ -3,16 +3,19 @@
 The fluctuation nearly vanishes on coarse functions, so Galerkin coarse operators would lose the stabilization.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
+import ufl
 from firedrake.petsc import PETSc
 
 from firedrake_lps.errors import InputError
 from firedrake_lps.projection import backend
 from firedrake_lps.projection.coarsening import Coarsening, can_coarsen
-from firedrake_lps.projection.forms import LPSForm
+from firedrake_lps.projection.elements import polynomial_degrees
+from firedrake_lps.projection.forms import LPSForm, is_empty
 from firedrake_lps.projection.matrices import MatrixAssembler, MatrixFreeOperator, NodeBlockAssembler, Parameters
 from firedrake_lps.projection.vectors import constrained_rows
 from firedrake_lps.solvers.pinning import PinnedMatrix
@@ -31,7 +34,6 @@ class Multigrid:
     def __init__(
         self,
         pc: PETSc.PC,
-        operator: PETSc.Mat,
         form: LPSForm,
         bcs: Sequence[fd.DirichletBC],
         *,
@@ -46,6 +48,7 @@ class Multigrid:
             )
         self._updates: list[Callable[[], Any]] = []
         self.smoothers: list[NodeBlockILU] = []
+        form = _with_fewer_points(form)
         levels, prolongations = [(form, bcs)], []
         while len(levels) == 1 or (_space(form).dim() > _COARSEST_UNKNOWNS and can_coarsen(form)):
             coarsening = Coarsening(backend.mesh_of(_space(form)))
@@ -56,13 +59,12 @@ class Multigrid:
             self._updates.append(coarsening.update)
         pc.setType("mg")
         pc.setMGLevels(len(levels))
+        pc.setUseAmat(not node_blocks)
         for depth, prolongation in enumerate(prolongations):
             level = len(prolongations) - depth
             _keep_boundary_values(prolongation, levels[depth], levels[depth + 1])
             pc.setMGInterpolation(level, prolongation)
-            self._add_smoother(
-                pc.getMGSmoother(level), *levels[depth], operator if depth == 0 else None, node_blocks, parameters
-            )
+            self._add_smoother(pc.getMGSmoother(level), *levels[depth], node_blocks, parameters)
         coarsest = PinnedMatrix(MatrixAssembler(form, bcs, parameters=parameters))
         if nullspace is not None:
             backend.set_nullspace(nullspace.rediscretise(_space(form)), _space(form), coarsest.petsc)
@@ -75,23 +77,20 @@ class Multigrid:
         ksp: PETSc.KSP,
         form: LPSForm,
         bcs: Sequence[fd.DirichletBC],
-        operator: PETSc.Mat | None,
         node_blocks: bool,
         parameters: Parameters,
     ) -> None:
-        if operator is None:
-            product = MatrixFreeOperator(form, bcs, parameters)
-            operator = product.petsc
-            self._updates.append(product)
+        product = MatrixFreeOperator(form, bcs, parameters)
+        self._updates.append(product)
         if node_blocks:
             self.smoothers.append(NodeBlockILU(NodeBlockAssembler(form, bcs, parameters)))
-            ksp.setOperators(operator)
+            ksp.setOperators(product.petsc)
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(self.smoothers[-1])
             self._updates.append(self.smoothers[-1])
         else:
             assembler = MatrixAssembler(form, bcs, parameters=parameters)
-            ksp.setOperators(operator, assembler.petsc)
+            ksp.setOperators(product.petsc, assembler.petsc)
             self._updates.append(assembler)
 
     @PETSc.Log.EventDecorator("LPSMultigridSetUp")
@@ -103,6 +102,22 @@ class Multigrid:
 
 def _space(form: LPSForm) -> backend.Space:
     return form.arguments()[0].function_space()
+
+
+def _with_fewer_points(form: LPSForm) -> LPSForm:
+    """Integrate exactly only what has constant coefficients. That nearly halves the work of a level."""
+    limit = 2 * max(polynomial_degrees(field)[1] for field in _space(form)) + 1
+    terms = [
+        dataclasses.replace(term, quadrature_degree=min(term.quadrature_degree, max(limit, term.least_degree)))
+        for term in form.terms
+    ]
+    integrals = [
+        i.reconstruct(metadata=i.metadata() | {"quadrature_degree": limit})
+        if isinstance(degree := i.metadata().get("quadrature_degree"), int) and degree > limit
+        else i
+        for i in (() if is_empty(form.plain) else form.plain.integrals())
+    ]
+    return LPSForm(ufl.Form(integrals), terms, form.arguments())
 
 
 def _keep_boundary_values(prolongation: PETSc.Mat, *levels: tuple[LPSForm, Sequence[fd.DirichletBC]]) -> None:
