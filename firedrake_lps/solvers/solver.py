@@ -101,7 +101,9 @@ class Solver:
         pmat_type = options.get("pmat_type", mat_type)
         if options.get("pc_type") == "mg":
             node_blocks = options.get("mg_levels_pc_type") == "python" and "mg_levels_pc_python_type" not in options
-            return Multigrid(pc, form, self._bcs, nullspace=nullspace, node_blocks=node_blocks, parameters=self._compiler)
+            return Multigrid(
+                pc, form, self._bcs, nullspace=nullspace, node_blocks=node_blocks, parameters=self._compiler
+            )
         if any(value in ("python", "fieldsplit") for value in options.values()):
             prefix = self._options.options_prefix
             self._context = backend.PreconditionerContext(

@@ -3,8 +3,8 @@
 Stored runs depend on these values.
 """
 
-GRADIENT_DELTA0 = 0.1
-GRADIENT_ALPHA0 = 0.3
-TAU0 = 0.1
-MU0 = 0.5
-THREE_TERM_ALPHA0 = 0.1
+DELTA0 = 0.1
+ALPHA0 = 0.3
+TAU0 = 0.3
+EQUAL_ORDER_MU0 = 1.0
+INF_SUP_MU0 = 0.1

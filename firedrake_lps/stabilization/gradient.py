@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ufl import grad
 
 from firedrake_lps.stabilization.base import Terms
-from firedrake_lps.stabilization.constants import GRADIENT_ALPHA0, GRADIENT_DELTA0
+from firedrake_lps.stabilization.constants import DELTA0
 from firedrake_lps.stabilization.equation import Equation
 from firedrake_lps.stabilization.local_projection import LocalProjection, projected
 from firedrake_lps.stabilization.scales import Parameter, parameter
@@ -23,7 +23,7 @@ class GradientLPS(LocalProjection):
         A number, a UFL expression or a function of `Scales`, in place of the rule.
     """
 
-    delta0: float = GRADIENT_DELTA0
+    delta0: float = DELTA0
     delta: Parameter = None
 
     def terms(self, equation: Equation) -> Terms:
@@ -31,5 +31,5 @@ class GradientLPS(LocalProjection):
         scales, rule = self.design(equation)
         delta = parameter(self.delta, scales, lambda: self.delta0 * rule.delta())
         velocity = projected(equation, self.projection, delta, grad(equation.u), grad(equation.v))
-        pressure = self.pressure_term(equation, GRADIENT_ALPHA0)
+        pressure = self.pressure_term(equation)
         return Terms(velocity, pressure, bool(pressure.terms))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from ufl import div
 
 from firedrake_lps.stabilization.base import Stabilization, Terms
-from firedrake_lps.stabilization.constants import GRADIENT_ALPHA0
+from firedrake_lps.stabilization.constants import ALPHA0
 from firedrake_lps.stabilization.equation import Equation
 from firedrake_lps.stabilization.local_projection import Projection, projected
 from firedrake_lps.stabilization.scales import Parameter, parameter
@@ -28,7 +28,7 @@ class LeastSquaresLPS(Stabilization):
         The projection space.
     """
 
-    delta0: float = GRADIENT_ALPHA0
+    delta0: float = ALPHA0
     delta: Parameter = None
     projection: Projection = field(default_factory=Projection)
 

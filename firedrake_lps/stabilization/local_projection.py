@@ -14,6 +14,7 @@ from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.projection.inf_sup import smallest_inf_sup
 from firedrake_lps.projection.lowering import Expr
 from firedrake_lps.stabilization.base import Stabilization
+from firedrake_lps.stabilization.constants import ALPHA0
 from firedrake_lps.stabilization.equation import Equation
 from firedrake_lps.stabilization.scales import RULES, EqualOrderRule, Parameter, Scales, parameter
 
@@ -90,19 +91,19 @@ class LocalProjection(Stabilization):
         scales = self.scales(equation, (projection or self.projection).fluctuation(equation.space).patches)
         return scales, choose("rule", self.rule or ("3.15" if equation.is_inf_sup_stable else "3.14"), RULES)(scales)
 
-    def pressure_weight(self, equation: Equation, default_alpha0: float) -> Expr:
+    def pressure_weight(self, equation: Equation) -> Expr:
         """Return alpha_M."""
         if not equation.is_flow:
             return ufl.zero()
         scales, rule = self.design(equation, self.pressure_projection)
-        default = 0.0 if equation.is_inf_sup_stable else default_alpha0
+        default = 0.0 if equation.is_inf_sup_stable else ALPHA0
         return parameter(self.alpha, scales, lambda: (default if self.alpha0 is None else self.alpha0) * rule.alpha())
 
-    def pressure_term(self, equation: Equation, default_alpha0: float) -> LPSForm:
+    def pressure_term(self, equation: Equation) -> LPSForm:
         """Return ``alpha_M (kappa grad p, kappa grad q)``."""
         if not equation.is_flow:
             return LPSForm()
-        alpha = self.pressure_weight(equation, default_alpha0)
+        alpha = self.pressure_weight(equation)
         return projected(
             equation, self.pressure_projection or self.projection, alpha, grad(equation.p), grad(equation.q)
         )

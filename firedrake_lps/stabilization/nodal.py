@@ -7,7 +7,7 @@ from ufl import div
 
 from firedrake_lps.projection.fluctuation import NodalFluctuation
 from firedrake_lps.stabilization.base import Terms
-from firedrake_lps.stabilization.constants import GRADIENT_ALPHA0, GRADIENT_DELTA0
+from firedrake_lps.stabilization.constants import DELTA0
 from firedrake_lps.stabilization.equation import Equation
 from firedrake_lps.stabilization.local_projection import LocalProjection, projected
 from firedrake_lps.stabilization.scales import Parameter, parameter
@@ -28,7 +28,7 @@ class NodalLPS(LocalProjection):
         of the divergence is added with a weight of order one. Both follow rule (3.15).
     """
 
-    delta0: float = GRADIENT_DELTA0
+    delta0: float = DELTA0
     delta: Parameter = None
     low_regularity: bool = False
 
@@ -47,6 +47,6 @@ class NodalLPS(LocalProjection):
             velocity += projected(
                 equation, self.projection, rule.mu(), div(equation.u) - equation.divergence, div(equation.v)
             )
-        alpha = method.pressure_weight(equation, GRADIENT_ALPHA0)
+        alpha = method.pressure_weight(equation)
         pressure = kappa.gradient_inner(equation.p, equation.q, alpha, quadrature_degree=degree)
         return Terms(velocity, pressure, bool(pressure.terms))

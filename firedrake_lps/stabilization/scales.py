@@ -13,6 +13,7 @@ from ufl import max_value
 from firedrake_lps.projection import fields
 from firedrake_lps.projection.lowering import Expr
 from firedrake_lps.projection.patches import Patches
+from firedrake_lps.stabilization.constants import EQUAL_ORDER_MU0, INF_SUP_MU0
 from firedrake_lps.stabilization.equation import Equation
 
 
@@ -90,6 +91,8 @@ def parameter(given: Parameter, scales: Scales, default: Callable[[], Expr | flo
 class EqualOrderRule:
     """Lube, Rapin and Loewe (3.14) with `power` 2, and (3.17) with `power` 1, in the flow's units."""
 
+    default_mu0 = EQUAL_ORDER_MU0
+
     def __init__(self, scales: Scales, power: int) -> None:
         self._scales, self._power = scales, power
 
@@ -113,6 +116,8 @@ class EqualOrderRule:
 
 class InfSupRule(EqualOrderRule):
     """Lube, Rapin and Loewe (3.15) with `power` 2, and (3.18) with `power` 1, in the flow's units."""
+
+    default_mu0 = INF_SUP_MU0
 
     def mu(self) -> Expr:
         """Return U L / k."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ufl import div
 
 from firedrake_lps.stabilization.base import Terms
-from firedrake_lps.stabilization.constants import GRADIENT_ALPHA0, GRADIENT_DELTA0
+from firedrake_lps.stabilization.constants import DELTA0
 from firedrake_lps.stabilization.equation import Equation
 from firedrake_lps.stabilization.local_projection import LocalProjection, projected
 from firedrake_lps.stabilization.scales import Parameter, parameter
@@ -27,7 +27,7 @@ class StreamlineLPS(LocalProjection):
         A number, a UFL expression or a function of `Scales`, in place of the rule.
     """
 
-    delta0: float = GRADIENT_DELTA0
+    delta0: float = DELTA0
     delta: Parameter = None
 
     def terms(self, equation: Equation) -> Terms:
@@ -39,5 +39,5 @@ class StreamlineLPS(LocalProjection):
             velocity += projected(
                 equation, self.projection, delta * scales.speed**2, div(u) - equation.divergence, div(v)
             )
-        pressure = self.pressure_term(equation, GRADIENT_ALPHA0)
+        pressure = self.pressure_term(equation)
         return Terms(velocity, pressure, bool(pressure.terms))

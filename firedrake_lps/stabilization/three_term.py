@@ -7,7 +7,7 @@ from ufl import div
 from firedrake_lps.projection.forms import Form
 from firedrake_lps.projection.lowering import Expr
 from firedrake_lps.stabilization.base import Terms
-from firedrake_lps.stabilization.constants import MU0, TAU0, THREE_TERM_ALPHA0
+from firedrake_lps.stabilization.constants import TAU0
 from firedrake_lps.stabilization.equation import Equation
 from firedrake_lps.stabilization.local_projection import LocalProjection, Projection, projected
 from firedrake_lps.stabilization.scales import Parameter, parameter
@@ -22,7 +22,7 @@ class ThreeTermLPS(LocalProjection):
     Parameters
     ----------
     tau0, mu0
-        The rule's constants.
+        The rule's constants. The default mu0 depends on the rule.
     tau, mu
         Numbers, UFL expressions or functions of `Scales`, in place of the rule.
     divergence_projection
@@ -30,7 +30,7 @@ class ThreeTermLPS(LocalProjection):
     """
 
     tau0: float = TAU0
-    mu0: float = MU0
+    mu0: float | None = None
     tau: Parameter = None
     mu: Parameter = None
     divergence_projection: Projection | None = None
@@ -44,8 +44,8 @@ class ThreeTermLPS(LocalProjection):
         )
         if not equation.is_flow:
             return Terms(streamline)
-        mu = parameter(self.mu, scales, lambda: self.mu0 * rule.mu())
-        pressure = self.pressure_term(equation, THREE_TERM_ALPHA0)
+        mu = parameter(self.mu, scales, lambda: (rule.default_mu0 if self.mu0 is None else self.mu0) * rule.mu())
+        pressure = self.pressure_term(equation)
         grad_div = self._grad_div(equation, mu, div(equation.u) - equation.divergence, div(equation.v))
         return Terms(streamline + grad_div, pressure, bool(pressure.terms))
 
