@@ -8,6 +8,6 @@ from commands import PYTHON, ROOT, run
     ("ranks", "selection"), [(2, "not operator and not restart"), (3, "operator or restart or any_rank"), (2, "dense")]
 )
 def test_on_several_ranks(ranks, selection):
-    options = ("-n", 0, "-m", "mpi", "-k", selection, "-x", "-q", "-p", "no:cacheprovider")
+    options = ("-n", 0, "-m", "mpi", "-k", selection, "-x", "-q", "--color=no", "--tb=short", "-p", "no:cacheprovider")
     output = run(*PYTHON, "-m", "mpi4py", "-m", "pytest", *options, cwd=ROOT, ranks=ranks)
     assert output.count(" passed") == ranks

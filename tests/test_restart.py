@@ -46,13 +46,9 @@ def stirred(setup):
 
 
 def difference(a, b):
-    return max(
-        COMM.allgather(
-            np.abs(np.concatenate([(x.data_ro - y.data_ro).ravel() for x, y in zip(a.dat, b.dat, strict=True)])).max(
-                initial=0
-            )
-        )
-    )
+    """Compare sorted values, since two meshes may be partitioned differently. Misplaced ones spoil the next step."""
+    a, b = ([np.sort(np.concatenate(COMM.allgather(dat.data_ro)), axis=0) for dat in f.dat] for f in (a, b))
+    return max(np.abs(x - y).max() for x, y in zip(a, b, strict=True))
 
 
 @pytest.mark.parametrize("setup", SETUPS)

@@ -88,7 +88,7 @@ def test_continuation_reaches_a_flow_that_newton_alone_does_not(caplog):
     flow = cavity(16, nu=1 / 5000)
     with caplog.at_level("INFO", "firedrake_lps"):
         lps.solve_steady(flow)
-    assert (len(caplog.records) > 1) == (fd.COMM_WORLD.rank == 0)
+    assert ("times the viscosity" in caplog.text) == (fd.COMM_WORLD.rank == 0)
     with lps.assemble(flow.residual, bcs=flow.bcs).dat.vec_ro as residual:
         assert residual.norm() < 1e-9
 

@@ -31,8 +31,8 @@ def profile_extrema(expression: Expr, start: ArrayLike, end: ArrayLike) -> tuple
 
     def refined(sign: int) -> Extremum:
         best = int(np.argmin(sign * values))
-        ends = probe.points[[max(best - 1, 0), min(best + 1, _LINE_SAMPLES - 1)]]
-        return _best(Probe.line(expression, *ends, 201), sign)
+        left, right = probe.points[[max(best - 1, 0), min(best + 1, _LINE_SAMPLES - 1)]]
+        return _best(Probe.line(expression, left, right, 201), sign)
 
     return refined(1), refined(-1)
 
@@ -44,7 +44,7 @@ def vortex_centre(psi: Expr, lower: ArrayLike, upper: ArrayLike, *, clockwise: b
     """
     box = bounds = np.array([lower, upper], dtype=float)
     for _ in range(_ZOOMS):
-        axes = np.linspace(*box, _GRID_SAMPLES).T
+        axes = np.linspace(box[0], box[1], _GRID_SAMPLES).T
         centre = _best(
             Probe(_scalar(psi), np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))), 1 if clockwise else -1
         )

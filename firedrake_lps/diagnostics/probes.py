@@ -36,7 +36,6 @@ class Probe:
         rows = self.points.reshape(-1, mesh.geometric_dimension)
         cloud = fd.VertexOnlyMesh(mesh, rows, missing_points_behaviour="ignore")
         self._comm, self._which = mesh.comm, _input_numbers(cloud)
-        self._counts = len(rows)
         missing = set(range(len(rows))).difference(*self._comm.allgather(self._which.tolist()))
         if missing:
             raise InputError(f"the point {tuple(rows[min(missing)].tolist())} is outside the mesh")
@@ -51,12 +50,14 @@ class Probe:
     @classmethod
     def line(cls, expression: Expr, start: ArrayLike, end: ArrayLike, count: int = 1001) -> Self:
         """Return a probe at `count` equally spaced points, both ends included."""
-        return cls(expression, np.linspace(start, end, require_integer("count", count, minimum=2)))
+        return cls(
+            expression, np.linspace(np.asarray(start), np.asarray(end), require_integer("count", count, minimum=2))
+        )
 
     def __call__(self) -> np.ndarray:
         """Return the values on every rank, as ``[point, component]`` less the axes that do not apply."""
         self._interpolate()
-        values = np.zeros((self._counts, *self._shape))
+        values = np.zeros((self.points.size // self.points.shape[-1], *self._shape))
         values[self._which] = self._values.dat.data_ro.reshape(len(self._which), *self._shape)
         return self._comm.allreduce(values).reshape(self.points.shape[:-1] + self._shape)
 

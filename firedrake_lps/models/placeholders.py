@@ -61,7 +61,7 @@ def substitute(form: LPSForm, kind: type[Rate] | type[Lagged], value: Expr) -> L
 def _selection(name: str, u: Expr) -> tuple[fd.Function, set[tuple[int, ...]]]:
     """Return the Function that `u` picks components of, and those components."""
     allowed = (ufl.classes.Indexed, ufl.classes.ListTensor, ufl.classes.MultiIndex, fd.Function)
-    nodes = list(unique_pre_traversal(u)) if isinstance(u, Expr) else [u]
+    nodes = list(unique_pre_traversal(u)) if isinstance(u, ufl.core.expr.Expr) else [u]
     if not all(isinstance(node, allowed) for node in nodes) or len(extract_coefficients(u)) != 1 or u.ufl_free_indices:
         raise InputError(f"{name} takes the unknown or a part of it from split, not an expression")
     (unknown,) = extract_coefficients(u)

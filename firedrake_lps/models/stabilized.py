@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -22,7 +22,7 @@ from firedrake_lps.projection.vectors import FunctionalAssembler
 from firedrake_lps.stabilization.base import Stabilization
 from firedrake_lps.stabilization.equation import Equation
 
-Data = Expr | float
+Data: TypeAlias = Expr | float
 BoundaryData = Mapping[int | tuple[int, ...], Any] | None
 
 # The share of (div b) u in each form. Integrated by parts, these are the usual forms with their outflow terms.

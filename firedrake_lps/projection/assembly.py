@@ -1,7 +1,7 @@
 """One-off assembly of any form, with Firedrake's calling convention."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +13,7 @@ from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
 from firedrake_lps.projection.matrices import MatrixAssembler, MatrixFreeOperator
 from firedrake_lps.projection.vectors import FunctionalAssembler, VectorAssembler
 
-BoundaryConditions = fd.DirichletBC | Iterable[fd.DirichletBC] | None
+BoundaryConditions: TypeAlias = fd.DirichletBC | Iterable[fd.DirichletBC] | None
 
 
 def assemble(

@@ -21,7 +21,7 @@ from firedrake_lps.projection.patches import Patches
 
 def can_coarsen(form: LPSForm) -> bool:
     """Return whether the form's mesh has a parent with the patches that the form needs."""
-    kinds = {part.patches.kind for part in (*form.terms, *patch_fields(form.expressions()))}
+    kinds = {term.patches.kind for term in form.terms} | {f.patches.kind for f in patch_fields(form.expressions())}
     try:
         parent = Patches.of(backend.mesh_of(form.arguments()[0].function_space()), "parent").parent
         return all(Patches.of(parent, kind) for kind in kinds)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import singledispatchmethod
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -16,7 +16,7 @@ from firedrake_lps.projection.backend import Mesh, Space
 from firedrake_lps.projection.reference import Jet, Rule
 from firedrake_lps.projection.scalars import TEST, TRIAL, Graph, Scalar
 
-Expr = ufl.core.expr.Expr
+Expr: TypeAlias = ufl.core.expr.Expr
 Component = tuple[int, ...]
 Indices = dict[int, int]  # the value of each free index, by its count
 

@@ -78,7 +78,8 @@ class VectorAssembler:
         return self.result
 
     def _loop(self, kernel: Kernel) -> PatchLoop:
-        writer, results, finish = kernel.writer, [], []
+        writer, finish = kernel.writer, []
+        results: list[Scalar] = []
         for (field, component), factors in by_component(writer, kernel.integrand, TEST).items():
             size, integrate = field.element.space_dimension(), writer.bases.integration(field.element, list(factors))
             finish += [f"{{ lanes dofs[{size}];", f"  {integrate}(dofs, results + {len(results)}, tables);"]

@@ -13,7 +13,8 @@ from firedrake_lps.runs.progress import clock_time
 def describe(folder: RunFolder) -> Iterator[str]:
     """Yield lines on the run's status, progress, settings and checkpoints."""
     folder.require_run()
-    summary, lines, stored = folder.read_summary(), [], {}
+    summary, lines = folder.read_summary(), []
+    stored: dict[str, Any] = {}
     for path in folder.checkpoints():
         try:
             metadata = read_metadata(path)

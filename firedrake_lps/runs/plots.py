@@ -36,12 +36,12 @@ def plot_run(folder: PathLike, file: PathLike | None = None) -> Path:
         figsize=(10, 6.5 if charts else 3) if is_wide else (11 if charts else 6.2, 5.2), layout="constrained"
     )
     names = list(charts)
-    layout = (
+    layout: Any = (
         [["field"] * max(len(names), 1), *([names] if names else [])]
         if is_wide
         else [["field", n] for n in names] or [["field"]]
     )
-    axes = figure.subplot_mosaic(layout, **({"width_ratios": [1.25, 1]} if names and not is_wide else {}))
+    axes = figure.subplot_mosaic(layout, width_ratios=[1.25, 1] if names and not is_wide else None)
     _draw_field(axes["field"], name, points, values, reach, is_wide=is_wide)
     axes["field"].set_title(f"{name} at t = {metadata['t']:g}{plane}")
     for title, columns in charts.items():

@@ -52,7 +52,8 @@ class ReusingSolver(Solver):
         self._remainders: dict[int, float] = {}
         self._pending: tuple[int, float] | None = None  # the iteration and residual of a linear solve not yet judged
         self._is_fresh = False
-        self._rtol, self._guess = 0.0, None
+        self._rtol = 0.0
+        self._guess: np.ndarray | None = None
         self.nonlinear_iterations = self.linear_iterations = 0
         if keywords.get("nullspace") is not None:
             self._residual.range = self._operator.petsc.getNullSpace()

@@ -82,7 +82,7 @@ class Solver:
         self._context: backend.PreconditionerContext | None = None
         self._operator = self._matrix(jacobian, self._options.parameters.get("mat_type", "aij"))
         self._preconditioner = self._make_preconditioner(jacobian, Jp, nullspace, appctx)
-        bases = ((nullspace, {}), (transpose_nullspace, {"transpose": True}), (near_nullspace, {"near": True}))
+        bases: Any = ((nullspace, {}), (transpose_nullspace, {"transpose": True}), (near_nullspace, {"near": True}))
         for basis, kind in bases:
             for matrix in (self._operator.petsc, self._preconditioner.petsc) if basis is not None else ():
                 backend.set_nullspace(basis, self._space, matrix, **kind)

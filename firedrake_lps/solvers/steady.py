@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
 import ufl
 
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Rate, substitute
-from firedrake_lps.parallel import log
+from firedrake_lps.parallel import Comm, log
 from firedrake_lps.projection.backend import release_memory
 from firedrake_lps.solvers.iterations import Iteration, Newton
 from firedrake_lps.solvers.model_solver import ModelSolver, SolverOptions
@@ -69,7 +70,7 @@ def solve_steady(
     else:
         start = model.state.copy(deepcopy=True)
         try:
-            _continue(model, solver)
+            _continue(model.viscosity_factor, model.mesh.comm, solver)
         except ConvergenceError:
             model.state.assign(start)
             raise
@@ -81,10 +82,10 @@ def solve_steady(
     return statistics
 
 
-def _continue(model: Model, solver: ModelSolver) -> None:
+def _continue(viscosity_factor: fd.Constant, comm: Comm, solver: ModelSolver) -> None:
     solved, factor, ratio = None, 1.0, 4.0
     while solved != 1:
-        model.viscosity_factor.assign(factor)
+        viscosity_factor.assign(factor)
         solver.discard_preconditioner()
         try:
             # Far from a solution multigrid stalls too, which calls for a shorter step, not another solver.
@@ -100,7 +101,8 @@ def _continue(model: Model, solver: ModelSolver) -> None:
             elif solved is None:
                 factor *= 10
         else:
-            log(model.state.comm, logging.INFO, f"steady solve: converged at {factor:.3g} times the viscosity")
+            if factor > 1:
+                log(comm, logging.INFO, f"steady solve: converged at {factor:.3g} times the viscosity")
             solved, ratio = factor, ratio if solved is None else min(ratio**1.5, 4.0)
         if solved is not None:
             factor = max(solved / ratio, 1.0)

@@ -53,7 +53,7 @@ class Stabilization:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if isinstance(value, numbers.Real) and not isinstance(value, bool):
-                require_positive(field.name, value, or_zero=field.name not in ("speed", "length"))
+                require_positive(field.name, float(value), or_zero=field.name not in ("speed", "length"))
 
     def terms(self, equation: Equation) -> Terms:
         """Return what this method adds to the Galerkin residual."""

@@ -1,8 +1,8 @@
 """The local scales that stabilization parameters are built from, and the papers' rules."""
 
-import numbers
 from collections.abc import Callable
 from functools import cached_property
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -78,14 +78,14 @@ class Scales:
         return fields.patch_maximum(self._patches, expression, max(self.k, 2), anywhere=anywhere)
 
 
-Parameter = float | fd.Constant | Expr | Callable[[Scales], Expr | float] | None
+Parameter: TypeAlias = float | fd.Constant | Expr | Callable[[Scales], Expr | float] | None
 
 
 def parameter(given: Parameter, scales: Scales, default: Callable[[], Expr | float]) -> Expr:
     """Return the user's number, expression or rule if there is one, else the method's own rule."""
     if given is None:
         return ufl.as_ufl(default())
-    return ufl.as_ufl(given if isinstance(given, numbers.Real | Expr) else given(scales))  # type: ignore[operator]
+    return ufl.as_ufl(given(scales) if callable(given) and not isinstance(given, ufl.core.expr.Expr) else given)
 
 
 class EqualOrderRule:
