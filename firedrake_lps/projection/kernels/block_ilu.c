@@ -1,4 +1,4 @@
-/* ILU(0) of a rank's diagonal block, with all unknowns of a node as one dense block.
+/* ILU(0) of a rank's subdomain, with all unknowns of a node as one dense block.
 
    A sweep is bound by memory traffic, so the factors are single precision and stored in the order in
    which the sweeps read them: L from the first row down, U from the last row up with its inverted
@@ -15,12 +15,20 @@
 typedef float column __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
 
 typedef struct {
-    int rows;
+    int rows, owned;
     int *lower_start, *upper_start; /* the upper ones count rows from the last */
     int *nodes;                     /* each block's column */
     float *blocks;
-    column *work;                   /* one per node */
+    column *work;                   /* one per row */
+    const int *source, *row_of;     /* each row's place among the two matrices' rows, and each node's row */
+    const int *place;               /* of each [row][unknown] in a vector's owned entries, followed by its ghosts */
 } Factors;
+
+/* A sequential matrix's block rows: BAIJ, or AIJ where a node has one unknown. */
+typedef struct {
+    const PetscInt *start, *nodes;
+    PetscScalar *values;
+} Rows;
 
 static inline column load(const float *block, int j) { return *(const column *)(block + j * SIZE); }
 
@@ -47,72 +55,78 @@ static void invert(const column *block, column *inverse)
     FOR(j, SIZE) FOR(i, SIZE) inverse[j][i] = a[j][SIZE + i];
 }
 
-/* Lay out the factors for the sorted block rows start and nodes. Return the longest row. */
-static int lay_out(Factors *f, const PetscInt *start, const PetscInt *nodes)
+/* Lay out the factors for the sorted block rows start and nodes. */
+void lay_out(Factors *f, const int *start, const int *nodes)
 {
-    int next = 0, longest = 0;
+    int next = 0;
     FOR(row, f->rows) {
         f->lower_start[row] = next;
-        for (PetscInt k = start[row]; nodes[k] < row; k++) f->nodes[next++] = nodes[k];
-        longest = PetscMax(longest, start[row + 1] - start[row]);
+        for (int k = start[row]; nodes[k] < row; k++) f->nodes[next++] = nodes[k];
     }
     f->lower_start[f->rows] = next;
     FOR(back, f->rows) {
         const int row = f->rows - 1 - back;
         f->upper_start[back] = next;
-        for (PetscInt k = start[row + 1] - 1; k >= start[row] && nodes[k] >= row; k--) f->nodes[next++] = nodes[k];
+        for (int k = start[row + 1] - 1; k >= start[row] && nodes[k] >= row; k--) f->nodes[next++] = nodes[k];
     }
     f->upper_start[f->rows] = next;
-    return longest;
 }
 
-static void eliminate(Factors *f, const PetscInt *start, const PetscInt *nodes, const double *values, int *slot)
+/* Eliminate one row, whose blocks go to the slots: those of L, then those of U, in the order of the factors. */
+static void eliminate(Factors *f, int row, const Rows *from, int source, int *slot)
 {
-    const int spare = lay_out(f, start, nodes); /* the slot that swallows fill-in */
-    column row_blocks[spare + 1][SIZE];
-    FOR(node, f->rows) slot[node] = spare;
-    FOR(row, f->rows) {
-        const int length = start[row + 1] - start[row], lower = f->lower_start[row + 1] - f->lower_start[row];
-        memset(row_blocks, 0, sizeof row_blocks);
-        FOR(k, length) {
-            slot[nodes[start[row] + k]] = k;
-            FOR(j, SIZE) FOR(i, SIZE) row_blocks[k][j][i] = values[(size_t)(start[row] + k) * BLOCK + j * SIZE + i];
-        }
-        FOR(k, lower) {
-            const int back = f->rows - 1 - nodes[start[row] + k], pivot = f->upper_start[back + 1] - 1;
-            column factor[SIZE] = {{0}};
-            FOR(j, SIZE) FOR(i, SIZE) factor[j] += row_blocks[k][i] * f->blocks[(size_t)pivot * BLOCK + j * SIZE + i];
-            store(f->blocks + (size_t)(f->lower_start[row] + k) * BLOCK, factor);
-            for (int u = f->upper_start[back]; u < pivot; u++) {
-                column *target = row_blocks[slot[f->nodes[u]]];
-                const float *upper = f->blocks + (size_t)u * BLOCK;
-                FOR(j, SIZE) {
-                    column sum = target[j];
-                    FOR(i, SIZE) sum -= factor[i] * upper[j * SIZE + i];
-                    target[j] = sum;
-                }
+    const int first_lower = f->lower_start[row], lower = f->lower_start[row + 1] - first_lower;
+    const int first_upper = f->upper_start[f->rows - 1 - row], upper = f->upper_start[f->rows - row] - first_upper;
+    column row_blocks[1 + lower + upper][SIZE]; /* slot 0 stands for fill-in, which is dropped */
+    memset(row_blocks, 0, sizeof row_blocks);
+    FOR(k, lower) slot[f->nodes[first_lower + k]] = 1 + k;
+    FOR(k, upper) slot[f->nodes[first_upper + k]] = 1 + lower + k;
+    for (PetscInt k = from->start[source]; k < from->start[source + 1]; k++) {
+        column *target = row_blocks[slot[f->row_of[from->nodes[k]]]];
+        FOR(j, SIZE) FOR(i, SIZE) target[j][i] = from->values[(size_t)k * BLOCK + j * SIZE + i];
+    }
+    FOR(k, lower) {
+        const int back = f->rows - 1 - f->nodes[first_lower + k], pivot = f->upper_start[back + 1] - 1;
+        column factor[SIZE] = {{0}};
+        FOR(j, SIZE) FOR(i, SIZE) factor[j] += row_blocks[1 + k][i] * f->blocks[(size_t)pivot * BLOCK + j * SIZE + i];
+        store(f->blocks + (size_t)(first_lower + k) * BLOCK, factor);
+        for (int u = f->upper_start[back]; u < pivot; u++) {
+            const int target = slot[f->nodes[u]];
+            if (!target) continue;
+            const float *block = f->blocks + (size_t)u * BLOCK;
+            FOR(j, SIZE) {
+                column sum = row_blocks[target][j];
+                FOR(i, SIZE) sum -= factor[i] * block[j * SIZE + i];
+                row_blocks[target][j] = sum;
             }
         }
-        invert(row_blocks[lower], row_blocks[lower]);
-        float *upper = f->blocks + (size_t)f->upper_start[f->rows - 1 - row] * BLOCK;
-        FOR(k, length - lower) store(upper + k * BLOCK, row_blocks[length - 1 - k]);
-        FOR(k, length) slot[nodes[start[row] + k]] = spare;
     }
+    invert(row_blocks[lower + upper], row_blocks[lower + upper]);
+    FOR(k, upper) store(f->blocks + (size_t)(first_upper + k) * BLOCK, row_blocks[1 + lower + k]);
+    FOR(k, lower) slot[f->nodes[first_lower + k]] = 0;
+    FOR(k, upper) slot[f->nodes[first_upper + k]] = 0;
 }
 
-/* matrix is sequential: BAIJ, or AIJ where a node has one unknown. */
-PetscErrorCode factorize(Factors *f, Mat matrix)
+PetscErrorCode factorize(Factors *f, Mat diagonal, Mat border)
 {
-    const PetscInt *start, *nodes;
-    PetscInt rows;
+    const Mat matrices[2] = {diagonal, border};
+    Rows rows[2];
+    PetscInt count;
     PetscBool done;
-    PetscScalar *values;
     PetscFunctionBeginUser;
-    PetscCall(MatGetRowIJ(matrix, 0, PETSC_FALSE, SIZE > 1, &rows, &start, &nodes, &done));
-    PetscCall((SIZE > 1 ? MatSeqBAIJGetArray : MatSeqAIJGetArray)(matrix, &values));
-    eliminate(f, start, nodes, values, (int *)f->work);
-    PetscCall((SIZE > 1 ? MatSeqBAIJRestoreArray : MatSeqAIJRestoreArray)(matrix, &values));
-    PetscCall(MatRestoreRowIJ(matrix, 0, PETSC_FALSE, SIZE > 1, &rows, &start, &nodes, &done));
+    FOR(m, 2) {
+        PetscCall(MatGetRowIJ(matrices[m], 0, PETSC_FALSE, SIZE > 1, &count, &rows[m].start, &rows[m].nodes, &done));
+        PetscCall((SIZE > 1 ? MatSeqBAIJGetArray : MatSeqAIJGetArray)(matrices[m], &rows[m].values));
+    }
+    int *slot = memset(f->work, 0, sizeof(int) * f->rows);
+    FOR(row, f->rows) {
+        const int m = f->source[row] >= f->owned;
+        eliminate(f, row, rows + m, f->source[row] - m * f->owned, slot);
+    }
+    FOR(m, 2) {
+        PetscCall((SIZE > 1 ? MatSeqBAIJRestoreArray : MatSeqAIJRestoreArray)(matrices[m], &rows[m].values));
+        PetscCall(MatRestoreRowIJ(matrices[m], 0, PETSC_FALSE, SIZE > 1, &count, &rows[m].start, &rows[m].nodes, &done));
+    }
     PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -128,12 +142,14 @@ static inline column row_product(const Factors *f, int first, int last)
     return sum[0];
 }
 
-/* y = (LU)^-1 x. order gives the place of each [node][unknown] in x and y. */
-void sweep(const Factors *f, const int *order, const double *x, double *y)
+/* y = the owned part of (LU)^-1 (x, ghosts). */
+void sweep(const Factors *f, const double *x, const double *ghosts, double *y)
 {
+    const int owned = f->owned * SIZE;
     FOR(row, f->rows) {
         column value = {0};
-        FOR(i, SIZE) value[i] = x[order[row * SIZE + i]];
+        const int *place = f->place + row * SIZE;
+        FOR(i, SIZE) value[i] = place[0] < owned ? x[place[i]] : ghosts[place[i] - owned];
         f->work[row] = value - row_product(f, f->lower_start[row], f->lower_start[row + 1]);
     }
     FOR(back, f->rows) {
@@ -142,6 +158,7 @@ void sweep(const Factors *f, const int *order, const double *x, double *y)
         column value = {0};
         FOR(j, SIZE) value += load(f->blocks + (size_t)pivot * BLOCK, j) * rest[j];
         f->work[row] = value;
-        FOR(i, SIZE) y[order[row * SIZE + i]] = value[i];
+        const int *place = f->place + row * SIZE;
+        if (place[0] < owned) FOR(i, SIZE) y[place[i]] = value[i];
     }
 }
