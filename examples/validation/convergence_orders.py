@@ -43,7 +43,7 @@ def experiment(report):
         axes, {"uniform": setups.uniform_square, "random": randomly_refined}.items(), strict=False
     ):
         meshes = [make(cells) for cells in sizes]
-        h = np.array([fd.FunctionSpace(mesh, "DG", 0).dim() for mesh in meshes]) ** -0.5
+        h = np.array([setups.mean_size(mesh) for mesh in meshes])
         found = [errors(mesh) for mesh in meshes]
         for norm, order in THEORY.items():
             values = [e[norm] for e in found]

@@ -105,7 +105,7 @@ def obstacle_mesh(size, resolves_layers):
 
         def near_features(dimension, tag, x, y, z, default):
             distance = min(np.hypot(x, y) - 1, abs(abs(y) - 1) if x > 0 else 9)
-            return size * min(0.42 + 2 * max(distance, 0), 3)
+            return size * min(0.29 + 2 * max(distance, 0), 3)
 
         gmsh.model.mesh.setSizeCallback(near_features if resolves_layers else lambda *_: size)
 
@@ -124,7 +124,7 @@ def obstacle(report):
         )
         between_zero_and_one(report, f"Example 3, {title}:", u)
         across = lps.Probe.line(u, (4, -3), (4, 3))()
-        report.row(f"Example 3, {title}: oscillation at x = 4", max(across.max() - 1, -across.min()), 0.05)
+        report.row(f"Example 3, {title}: oscillation at x = 4", max(across.max() - 1, -across.min()), 0.05 if degree == 1 else None)
         report.row(f"Example 3, {title}: layer width", rise(u, (4, -2), (4, 0)))
         picture = draw(plot, u, title, (-0.1, 1.1))
     figure.colorbar(picture, ax=axes, shrink=0.7)

@@ -59,14 +59,13 @@ def experiment(report):
     figure, axes = report.figure(1, 3)
     sizes = (8, 16) if report.quick else (8, 16, 32, 64)
     meshes = [unstructured(cells) for cells in sizes]
+    h = [setups.mean_size(mesh) for mesh in meshes]
     for plot, nu in zip(axes, (1, 1e-6), strict=False):
         for row, style in zip(UNIFORM, ("o-", "s--"), strict=True):
             found = [errors(mesh, row, nu) for mesh in meshes]
             for colour, norm in enumerate(NORMS):
                 values = [e[norm] for e in found]
-                report.row(
-                    f"nu = {nu:g} Q2/Q{row[0]} order in {norm}", lps.fitted_order([1 / n for n in sizes], values)
-                )
+                report.row(f"nu = {nu:g} Q2/Q{row[0]} order in {norm}", lps.fitted_order(h, values))
                 plot.loglog(sizes, values, style, color=f"C{colour}", label=f"Q2/Q{row[0]} {norm}")
         plot.set(xlabel="1 / h", title=f"errors, nu = {nu:g} (Fig. 4.1)", xticks=sizes, xticklabels=sizes)
         plot.tick_params(which="minor", labelbottom=False)

@@ -32,7 +32,7 @@ def energy_error(mesh, degree, scheme="full", design="17", *, nu=1e-6, reaction=
 
 def orders(report, axes, meshes):
     """Experiments 5.1 and 5.2."""
-    h = [1 / cells for cells in meshes]
+    h = [setups.mean_size(mesh) for mesh in meshes.values()]
     viscosities = (1e-4, 1e-8) if report.quick else (1e-2, 1e-4, 1e-6, 1e-8)
     for degree in (2,) if report.quick else (2, 4):
         for plot, (scheme, design) in zip(axes, (("full", "17"), ("reduced", "17"), ("full", "22")), strict=True):

@@ -44,6 +44,11 @@ def uniform_square(cells, *, quadrilateral=True):
     return fd.MeshHierarchy(fd.UnitSquareMesh(cells // 2, cells // 2, quadrilateral=quadrilateral), 1)[-1]
 
 
+def mean_size(mesh):
+    """The side of a square with a cell's mean area. Gmsh meets a requested size only roughly."""
+    return fd.FunctionSpace(mesh, "DG", 0).dim() ** -0.5
+
+
 def flow_state(mesh, degrees):
     return fd.Function(fd.VectorFunctionSpace(mesh, "CG", degrees[0]) * fd.FunctionSpace(mesh, "CG", degrees[1]))
 
