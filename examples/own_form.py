@@ -8,7 +8,7 @@ mesh = MeshHierarchy(UnitSquareMesh(8, 8, quadrilateral=True), 2)[-1]
 V = FunctionSpace(mesh, "CG", 2)
 u, v, (x, y) = TrialFunction(V), TestFunction(V), SpatialCoordinate(mesh)
 b = as_vector([1, 0])
-a, L = (1e-6 * inner(grad(u), grad(v)) + dot(b, grad(u)) * v) * dx, v * dx
+a, L = (1e-4 * inner(grad(u), grad(v)) + dot(b, grad(u)) * v) * dx, v * dx
 
 kappa = lps.Fluctuation(mesh, degree=1)
 tau = 0.05 * kappa.diameter / kappa.max(sqrt(dot(b, b)))

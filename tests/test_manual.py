@@ -32,7 +32,8 @@ def test_the_manuals_commands_parse_and_name_files_that_exist():
     text = "\n".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", " ")
     commands = re.findall(r"firedrake-lps ((?:run|resume|info|plot|list)\b.*)", text)
     assert len(commands) > 5
-    assert all(parser().parse_args(shlex.split(command, comments=True)).action for command in commands)
+    words = [shlex.split(command.removesuffix("--help"), comments=True) for command in commands]
+    assert all(parser().parse_args(command).action for command in words)
     assert all((ROOT / path).exists() for path in re.findall(r"(?:examples|benchmarks)/[\w/]+\.\w+", text))
 
 

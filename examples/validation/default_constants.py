@@ -15,12 +15,17 @@ import setups
 
 import firedrake_lps as lps
 
-METHODS = {"gradient": lps.GradientLPS, "three-term": lps.ThreeTermLPS}
+# Each method, and its names for the command line's constants.
+METHODS = {
+    "gradient": (lps.GradientLPS, {}),
+    "three-term": (lps.ThreeTermLPS, {"delta0": "tau0"}),
+    "reduced-supg": (lps.ReducedSUPG, {"mu0": "gamma0"}),
+}
 
 
 def stabilization(method, constants):
-    keywords = {("tau0" if (name, method) == ("delta0", "three-term") else name): x for name, x in constants.items()}
-    return METHODS[method](**keywords)
+    kind, names = METHODS[method]
+    return kind(**{names.get(name, name): value for name, value in constants.items()})
 
 
 def layer(method, constants):
@@ -48,7 +53,9 @@ def steady(case):
 
 def errors_of(method, pair, constants, quick):
     options = {"stabilization": method, "pair": pair, "steady": True, "solver": "direct", **constants}
-    errors = {"Oseen": oseen(method, pair, constants, 8 if quick else 16), "layer": layer(method, constants)}
+    errors = {"Oseen": oseen(method, pair, constants, 8 if quick else 16)}
+    if method != "reduced-supg":  # a scalar has another design
+        errors["layer"] = layer(method, constants)
     if quick:
         return errors
     if pair == "2/2":
@@ -80,11 +87,12 @@ def study(report, method, pair, grid):
 
 def experiment(report):
     if report.quick:
-        study(report, "gradient", "2/2", {"delta0": (0.001, 0.03, 1), "alpha0": (0.3,)})
+        study(report, "gradient", "2/2", {"delta0": (0.001, 0.1, 1), "alpha0": (0.3,)})
         return
     study(report, "gradient", "2/2", {"delta0": (0.003, 0.01, 0.03, 0.1, 1), "alpha0": (0.03, 0.3, 1)})
     study(report, "three-term", "2/2", {"delta0": (0.01, 0.03, 0.1, 0.3), "mu0": (0.1, 1), "alpha0": (0.3,)})
     study(report, "three-term", "2/1", {"delta0": (0.03, 0.1, 0.3), "mu0": (0.02, 0.1, 0.5)})
+    study(report, "reduced-supg", "2/1", {"delta0": (0.25, 1), "mu0": (0.02, 0.1, 0.5)})
 
 
 if __name__ == "__main__":

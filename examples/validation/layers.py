@@ -124,7 +124,11 @@ def obstacle(report):
         )
         between_zero_and_one(report, f"Example 3, {title}:", u)
         across = lps.Probe.line(u, (4, -3), (4, 3))()
-        report.row(f"Example 3, {title}: oscillation at x = 4", max(across.max() - 1, -across.min()), 0.05 if degree == 1 else None)
+        report.row(
+            f"Example 3, {title}: oscillation at x = 4",
+            max(across.max() - 1, -across.min()),
+            0.05 if degree == 1 else None,
+        )
         report.row(f"Example 3, {title}: layer width", rise(u, (4, -2), (4, 0)))
         picture = draw(plot, u, title, (-0.1, 1.1))
     figure.colorbar(picture, ax=axes, shrink=0.7)

@@ -47,7 +47,7 @@ def orders(report, axes, meshes):
                     f"{title} order in {norm}, nu = 1e-8",
                     lps.fitted_order(h, [e[norm] for e in found[1e-8]]),
                     expected,
-                    absolute=0.25,
+                    at_least=expected,
                 )
             finest = [errors[-1]["energy"] for errors in found.values()]
             report.row(f"{title} largest over smallest error over nu", max(finest) / min(finest))

@@ -49,7 +49,8 @@ def solve(re, cells, degrees, method, *, quadrilateral=True):
             lps.prolong(flow.state, z)
         space = z.function_space().sub(0)
         bcs = [fd.DirichletBC(space, fd.Constant((1, 0)), 4), fd.DirichletBC(space, 0, (1, 2, 3))]
-        flow = lps.NavierStokes(z, nu=1 / re, bcs=bcs, stabilization=method)
+        is_rough_guess = space.dim() < 6000 and lps.refinement_level(mesh) < levels  # too coarse for a high Re
+        flow = lps.NavierStokes(z, nu=1 / (min(re, 2000) if is_rough_guess else re), bcs=bcs, stabilization=method)
         lps.solve_steady(flow, rtol=1e-7, preset="direct")
     return flow.velocity
 

@@ -44,7 +44,7 @@ def split_scales(function: fd.Function) -> tuple[fd.Function, fd.Function]:
 
 
 def dissipation_field(model: StabilizedModel) -> fd.Function:
-    """Return S_M(u, u) / |M| on each patch M. Where it is large, the mesh is too coarse.
+    """Return ``S_M(u, u) / |M|`` on each patch M. Where it is large, the mesh is too coarse.
 
     Its integral is the square of the history's ``artificial_dissipation``.
     """

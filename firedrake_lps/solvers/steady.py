@@ -56,11 +56,14 @@ def solve_steady(
     solver_parameters, options_prefix, appctx
         As in Firedrake. The parameters amend the preset, unless they name a ``pc_type`` and no preset is given.
     """
+    iteration = iteration or Newton()
+    # Backtracking halves the work of a continuation. An Oseen step need not reduce the residual.
+    damping = {} if iteration.freezes_wind or model.viscosity_factor is None else {"snes_linesearch_type": "bt"}
     options = SolverOptions(
         rtol=rtol,
-        iteration=iteration or Newton(),
+        iteration=iteration,
         preset=preset,
-        solver_parameters=solver_parameters,
+        solver_parameters=damping | dict(solver_parameters or {}),
         options_prefix=options_prefix,
         appctx=appctx,
     )

@@ -30,7 +30,7 @@ def _equal_order_design(s: Scales) -> tuple[Expr, Expr]:
 
 
 # Each design with its default delta0 and gamma0.
-_DESIGNS = {"17": (_inf_sup_design, 1.0, 0.5), "22": (_equal_order_design, 0.35, 0.5)}
+_DESIGNS = {"17": (_inf_sup_design, 1.0, 0.1), "22": (_equal_order_design, 0.35, 0.5)}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
