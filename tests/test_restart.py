@@ -110,6 +110,12 @@ def test_another_problem_is_refused_by_name(folder):
     assert (folder / "history.csv").read_text() == history
 
 
+def test_a_slight_change_is_noticed_on_triangles(folder):
+    lps.run(stepper(shape="triangle", reaction=1.0), 0.1, folder, **QUIET)
+    with pytest.raises(lps.CheckpointError, match="the equations"):
+        lps.run(stepper(shape="triangle", reaction=1.0001), 0.2, folder, resume=True, **QUIET)
+
+
 def test_a_checkpoint_starts_a_run_on_a_finer_mesh_at_another_reynolds_number(folder):
     coarse, fine = stepper(), cavity(8, nu=1e-3)
     lps.run(coarse, 0.2, folder, **QUIET)

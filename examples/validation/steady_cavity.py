@@ -25,7 +25,7 @@ ROW_B = {
     1000: (-0.38857, 0.17188, 0.37692, 0.15625, -0.52701, 0.91016, -0.118936, 0.5308, 0.5651, -2.06772),
     7500: (-0.45478, 0.06250, 0.45836, 0.06641, -0.58043, 0.96484, -0.122386, 0.5122, 0.5321, -1.92691),
 }
-GELHARD = {  # at Re = 7500: method, degrees, cells
+GELHARD = {  # at Re = 7500, with a lid whose corners move: method, degrees, cells
     ("full", (2, 1), 96): (-0.4322, 0.0620, 0.4343, 0.0685, -0.5535, 0.9638, -0.1177, 0.5129, 0.5337),
     ("reduced", (2, 1), 96): (-0.4322, 0.0620, 0.4343, 0.0685, -0.5535, 0.9638, -0.1176, 0.5129, 0.5337),
     ("reduced", (4, 3), 32): (-0.4213, 0.0628, 0.4225, 0.0694, -0.5396, 0.9639, -0.1151, 0.5166, 0.5310),
@@ -37,7 +37,7 @@ PAIRS = {  # with the constants of their Fig. 4.3
 VERTICAL, HORIZONTAL = ((0.5, 0), (0.5, 1)), ((0, 0.5), (1, 0.5))
 
 
-def solve(re, cells, degrees, method, *, quadrilateral=True):
+def solve(re, cells, degrees, method, *, quadrilateral=True, moving_corners=False):
     """Return the velocity. Each level from about 32 cells up starts from the one before."""
     levels = max((cells // 24).bit_length(), 1)
     flow = None
@@ -50,7 +50,12 @@ def solve(re, cells, degrees, method, *, quadrilateral=True):
         space = z.function_space().sub(0)
         bcs = [fd.DirichletBC(space, fd.Constant((1, 0)), 4), fd.DirichletBC(space, 0, (1, 2, 3))]
         is_rough_guess = space.dim() < 6000 and lps.refinement_level(mesh) < levels  # too coarse for a high Re
-        flow = lps.NavierStokes(z, nu=1 / (min(re, 2000) if is_rough_guess else re), bcs=bcs, stabilization=method)
+        flow = lps.NavierStokes(
+            z,
+            nu=1 / (min(re, 2000) if is_rough_guess else re),
+            bcs=bcs[::-1] if moving_corners else bcs,
+            stabilization=method,
+        )
         lps.solve_steady(flow, rtol=1e-7, preset="direct")
     return flow.velocity
 
@@ -100,7 +105,7 @@ def experiment(report):
     for (scheme, degrees, cells), values in {}.items() if report.quick else GELHARD.items():
         method = {"full": lps.SUPGPSPG, "reduced": lps.ReducedSUPG}[scheme](speed=1)
         title = "Re 7500 {} P{}/P{}".format(scheme, *degrees)
-        compare(report, title, solve(7500, cells, degrees, method, quadrilateral=False), values)
+        compare(report, title, solve(7500, cells, degrees, method, quadrilateral=False, moving_corners=True), values)
 
 
 if __name__ == "__main__":

@@ -34,7 +34,8 @@ class Probe:
         if self.points.shape[-1:] != (mesh.geometric_dimension,):
             raise InputError(f"points on this mesh need {mesh.geometric_dimension} coordinates each")
         rows = self.points.reshape(-1, mesh.geometric_dimension)
-        cloud = fd.VertexOnlyMesh(mesh, rows, missing_points_behaviour="ignore")
+        with backend.quiet_point_location():
+            cloud = fd.VertexOnlyMesh(mesh, rows, missing_points_behaviour="ignore")
         self._comm, self._which = mesh.comm, _input_numbers(cloud)
         missing = set(range(len(rows))).difference(*self._comm.allgather(self._which.tolist()))
         if missing:

@@ -66,6 +66,23 @@ def replace(form: Form, mapping: Mapping[Any, Any]) -> LPSForm:
     return LPSForm(plain, terms, [a for new in replaced for a in ufl.algorithms.extract_arguments(new)])
 
 
+def with_quadrature(form: LPSForm, new_degree: Callable[[Any], int | None]) -> LPSForm:
+    """Change each part's quadrature degree. None stands for Firedrake's own choice."""
+
+    def changed(integral: ufl.Integral) -> ufl.Integral:
+        degree = new_degree(integral.metadata().get("quadrature_degree"))
+        return integral.reconstruct(
+            metadata=integral.metadata() | ({} if degree is None else {"quadrature_degree": degree})
+        )
+
+    terms = [
+        dataclasses.replace(term, quadrature_degree=max(new_degree(term.quadrature_degree) or 0, term.least_degree))
+        for term in form.terms
+    ]
+    plain = ufl.Form([*map(changed, form.plain.integrals())]) if isinstance(form.plain, ufl.Form) else form.plain
+    return LPSForm(plain, terms, form.arguments())
+
+
 def partition(form: Form, selects: Callable[[set[fd.Function]], bool]) -> tuple[LPSForm, LPSForm]:
     """Split a form into the integrals and terms whose set of Functions is selected, and the others."""
     form = as_lps_form(form)

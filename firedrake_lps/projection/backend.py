@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import importlib.metadata
+import warnings
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
@@ -20,6 +21,7 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import DEFAULT_KSP_PARAMETERS, DEFAULT_SNES_PARAMETERS, PETSc
 from pyop2 import compilation, op2
 from pyop2.datatypes import OpaqueType
+from pytools.persistent_dict import CollisionWarning
 from tsfc.ufl_utils import extract_firedrake_constants, preprocess_expression
 
 from firedrake_lps.errors import InputError
@@ -96,6 +98,11 @@ def mesh_of(space: Space) -> Mesh:
 def coordinates_version(mesh: Mesh) -> int:
     """Return a counter that grows whenever the coordinates are written."""
     return mesh.coordinates.dat.dat_version
+
+
+def quiet_point_location() -> AbstractContextManager[Any]:
+    """Hide a harmless warning: Firedrake's point locators for different cells share a cache key, and are rebuilt."""
+    return warnings.catch_warnings(action="ignore", category=CollisionWarning)
 
 
 # Elements and expressions

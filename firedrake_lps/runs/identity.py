@@ -9,12 +9,14 @@ import numpy as np
 
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.models.model import Model
-from firedrake_lps.projection import backend, reference
+from firedrake_lps.projection import backend
+from firedrake_lps.projection.algebra import with_quadrature
 from firedrake_lps.projection.elements import polynomial_degrees
 from firedrake_lps.projection.vectors import VectorAssembler, values_of, write_values
 from firedrake_lps.runs.cell_data import node_positions
 from firedrake_lps.timestepping.stepper import TimeStepper
 
+_ROUNDING, _MOST_NOISE = 1e-8, 1e-3  # relative to a response's scale
 _PROBE_TIMES = (0.0, 0.7316)  # after the start; arbitrary, so that periodic data are unlikely to vanish at both
 
 
@@ -45,22 +47,37 @@ def response_of(model: Model) -> dict[str, list[float]]:
     That tells a changed forcing, condition or term, however it was written, and does not depend
     on how UFL prints forms. These numbers are part of the checkpoint format.
     """
-    state, time, comm = values_of(model.state), float(model.time), model.mesh.comm
-    probe, residual = _probe(model, 0.0), VectorAssembler(model.residual)
-    weights, response = _probe(model, 1.0), {}
+    probe, weights, residual, response = _probe(model, 0.0), _probe(model, 1.0), VectorAssembler(model.residual), {}
+    for offset in _probed(model, probe):
+        equations = values_of(residual())
+        for bc in model.bcs:
+            bc.apply(model.state)
+        for name, values in (("boundary conditions", values_of(model.state) - probe), ("equations", equations)):
+            sums = np.nan_to_num(np.array([values @ weights, np.abs(values) @ weights]))
+            response[f"{name} at t0 + {offset}"] = model.mesh.comm.allreduce(sums).tolist()
+    return response
+
+
+def _quadrature_noise(model: Model) -> float:
+    """Bound how much the response can depend on the partition, as the points of a simplex rule do."""
+    if not model.mesh.ufl_cell().is_simplex:
+        return 0.0
+    highest = max(polynomial_degrees(field)[1] for field in model.state.function_space())
+    finer = with_quadrature(model.residual, lambda degree: (degree or 3 * highest) + 2)
+    residuals, weights = [VectorAssembler(form) for form in (model.residual, finer)], _probe(model, 1.0)
+    changes = [np.subtract(*(values_of(r()) for r in residuals)) for _ in _probed(model, _probe(model, 0.0))]
+    return 10 * model.mesh.comm.allreduce(np.nansum(np.abs(changes) * weights))
+
+
+def _probed(model: Model, probe: np.ndarray) -> Iterator[float]:
+    """Put the model into the probe state at each probe time, and then back as it was."""
+    state, time = values_of(model.state), float(model.time)
     for offset in _PROBE_TIMES:
         model.time.assign(time + offset)
         write_values(model.state, probe)
-        for bc in model.bcs:
-            bc.apply(model.state)
-        boundary = (values_of(model.state) - probe) * weights
-        write_values(model.state, probe)
-        for name, products in (("boundary conditions", boundary), ("equations", values_of(residual()) * weights)):
-            sums = comm.allreduce(np.nan_to_num(np.array([products.sum(), np.abs(products).sum()])))
-            response[f"{name} at t0 + {offset}"] = sums.tolist()
+        yield offset
     write_values(model.state, state)
     model.time.assign(time)
-    return response
 
 
 def _probe(model: Model, phase: float) -> np.ndarray:
@@ -84,15 +101,12 @@ def require_same_problem(
 ) -> None:
     """Refuse a checkpoint of other physics or spaces, naming what differs."""
     found = list(_differences(stored["settings"], settings))
-    # A simplex rule's points depend on the numbering, so its error on rough data depends on the partition.
-    is_simplex = reference.is_simplex(backend.scalar_element(model.state.function_space()[0]).cell)
-    tolerance = 1e-3 if is_simplex else 1e-8
     if not found:
-        changed = [
-            name
-            for name, (value, scale) in stored["response"].items()
-            if abs(response[name][0] - value) > tolerance * scale
-        ]
+        errors = {name: (abs(response[name][0] - value), scale) for name, (value, scale) in stored["response"].items()}
+        changed = [name for name, (error, scale) in errors.items() if error > _ROUNDING * scale]
+        if changed:
+            noise = _quadrature_noise(model)
+            changed = [name for name in changed if errors[name][0] > min(noise, _MOST_NOISE * errors[name][1])]
         found = [f"the {name} or the mesh differ" for name in dict.fromkeys(name.split(" at ")[0] for name in changed)]
     if found:
         raise CheckpointError(

@@ -7,6 +7,7 @@ import firedrake as fd
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.models.model import Model
 from firedrake_lps.parallel import on_root
+from firedrake_lps.projection.backend import quiet_point_location
 from firedrake_lps.projection.elements import set_to
 from firedrake_lps.runs import checkpoint_file
 from firedrake_lps.runs.cell_data import as_nodal
@@ -34,6 +35,7 @@ def start_from(model: Model, source: PathLike) -> None:
             ):
                 raise CheckpointError(f"{path} has no {name} of shape {field.ufl_shape} in {model.dimension}D")
             try:
-                set_to(field, as_nodal(field).copy(deepcopy=True).interpolate(stored))
+                with quiet_point_location():
+                    set_to(field, as_nodal(field).copy(deepcopy=True).interpolate(stored))
             except fd.DofNotDefinedError as error:
                 raise CheckpointError(f"the mesh of {path} does not cover this one") from error

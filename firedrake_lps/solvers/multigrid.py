@@ -3,19 +3,18 @@
 The fluctuation nearly vanishes on coarse functions, so Galerkin coarse operators would lose the stabilization.
 """
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
-import ufl
 from firedrake.petsc import PETSc
 
 from firedrake_lps.errors import InputError
 from firedrake_lps.projection import backend
+from firedrake_lps.projection.algebra import with_quadrature
 from firedrake_lps.projection.coarsening import Coarsening, can_coarsen
 from firedrake_lps.projection.elements import polynomial_degrees
-from firedrake_lps.projection.forms import LPSForm, is_empty
+from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.projection.matrices import MatrixAssembler, MatrixFreeOperator, NodeBlockAssembler, Parameters
 from firedrake_lps.projection.vectors import constrained_rows
 from firedrake_lps.solvers.pinning import PinnedMatrix
@@ -107,17 +106,7 @@ def _space(form: LPSForm) -> backend.Space:
 def _with_fewer_points(form: LPSForm) -> LPSForm:
     """Integrate exactly only what has constant coefficients. That nearly halves the work of a level."""
     limit = 2 * max(polynomial_degrees(field)[1] for field in _space(form)) + 1
-    terms = [
-        dataclasses.replace(term, quadrature_degree=min(term.quadrature_degree, max(limit, term.least_degree)))
-        for term in form.terms
-    ]
-    integrals = [
-        i.reconstruct(metadata=i.metadata() | {"quadrature_degree": limit})
-        if isinstance(degree := i.metadata().get("quadrature_degree"), int) and degree > limit
-        else i
-        for i in (() if is_empty(form.plain) else form.plain.integrals())
-    ]
-    return LPSForm(ufl.Form(integrals), terms, form.arguments())
+    return with_quadrature(form, lambda degree: None if degree is None else min(degree, limit))
 
 
 def _keep_boundary_values(prolongation: PETSc.Mat, *levels: tuple[LPSForm, Sequence[fd.DirichletBC]]) -> None:

@@ -17,6 +17,7 @@ from firedrake_lps.solvers.model_solver import ModelSolver, SolverOptions
 from firedrake_lps.solvers.solver import ConvergenceError
 
 _WAYPOINT_RTOL = 1e-2  # enough to start the next solve from
+_FIRST_RTOL = 1e-5  # the residual of a first guess may be mostly its jump to the boundary values
 _LARGEST_FACTOR = 1e8
 _SMALLEST_RATIO = 1.02
 
@@ -92,7 +93,7 @@ def _continue(viscosity_factor: fd.Constant, comm: Comm, solver: ModelSolver) ->
         solver.discard_preconditioner()
         try:
             # Far from a solution multigrid stalls too, which calls for a shorter step, not another solver.
-            solver.solve(rtol=None if factor == 1 else _WAYPOINT_RTOL, fall_back=False)
+            solver.solve(rtol=None if factor == 1 else _WAYPOINT_RTOL if solved else _FIRST_RTOL, fall_back=False)
         except ConvergenceError as error:
             ratio = ratio if solved is None else (solved / factor) ** 0.5
             is_stuck = factor >= _LARGEST_FACTOR if solved is None else ratio < _SMALLEST_RATIO
