@@ -58,7 +58,7 @@ def memory():
 def cube():
     for cells, pair in ((32, "1/1"), (16, "2/2")):
         options = {"dimension": 3, "pair": pair, "variants": [{"solver": "multigrid"}, {"solver": "direct"}]}
-        cavity(steps=1, cells=4, **options)  # fills the kernel cache
+        cavity(steps=1, cells=8, **options)  # fills the kernel cache
         result = cavity(cells=cells, **options)
         yield (
             f"{cells}^3 Q{pair[0]}/Q{pair[0]} against the direct solver",

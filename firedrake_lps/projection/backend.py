@@ -267,8 +267,9 @@ def wrap_matrix(arguments: Sequence[ufl.Argument], matrix: PETSc.Mat, bcs: Seque
 
 def release_memory(comm: Comm) -> None:
     """Free unreachable PETSc objects. In parallel they wait for this collective call."""
-    gc.collect()
-    PETSc.garbage_cleanup(comm)
+    for _ in range(3):  # a freed solver lets go of Python contexts, which hold matrices in turn
+        gc.collect()
+        PETSc.garbage_cleanup(comm)
 
 
 def largest_at_nodes(space: Space, values: np.ndarray) -> np.ndarray:

@@ -66,7 +66,8 @@ class Multigrid:
             self._add_smoother(pc.getMGSmoother(level), *levels[depth], node_blocks, parameters)
         coarsest = PinnedMatrix(MatrixAssembler(form, bcs, parameters=parameters))
         if nullspace is not None:
-            backend.set_nullspace(nullspace.rediscretise(_space(form)), _space(form), coarsest.petsc)
+            with backend.quiet_point_location():
+                backend.set_nullspace(nullspace.rediscretise(_space(form)), _space(form), coarsest.petsc)
         pc.getMGCoarseSolve().setOperators(coarsest.petsc)
         self._updates.append(coarsest)
         self.petsc = pc.getMGSmoother(len(prolongations)).getOperators()[1]

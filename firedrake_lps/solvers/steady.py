@@ -18,6 +18,7 @@ from firedrake_lps.solvers.solver import ConvergenceError
 
 _WAYPOINT_RTOL = 1e-2  # enough to start the next solve from
 _FIRST_RTOL = 1e-5  # the residual of a first guess may be mostly its jump to the boundary values
+_WORTH_COLLECTING = 30_000  # unknowns; a smaller solve takes less time than the collection
 _LARGEST_FACTOR = 1e8
 _SMALLEST_RATIO = 1.02
 
@@ -82,7 +83,8 @@ def solve_steady(
             model.viscosity_factor.assign(1)
     statistics = Statistics(solver.nonlinear_iterations, solver.linear_iterations)
     del solver
-    release_memory(model.mesh.comm)
+    if model.state.function_space().dim() > _WORTH_COLLECTING:
+        release_memory(model.mesh.comm)
     return statistics
 
 
