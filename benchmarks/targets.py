@@ -1,4 +1,4 @@
-"""Print the table of speed and memory targets. It takes about half an hour, and needs an idle machine."""
+"""Print the table of speed and memory targets. It takes about 25 minutes, and needs an idle machine."""
 
 import argparse
 import json

@@ -11,7 +11,7 @@ _GROUP_LIMITS = ("memory.max", "memory.limit_in_bytes")  # cgroups 2 and 1, as s
 
 
 def needed_bytes(unknowns: int, dimension: int, preset: str) -> float:
-    """Estimate the peak memory over all ranks, from measurements of Q2/Q2 flow."""
+    """Estimate the peak memory over all ranks, for Q2/Q2 flow."""
     if preset == "multigrid":
         return unknowns * (3e3 if dimension == 2 else 6e3)
     return unknowns * (600 * math.log2(unknowns) if dimension == 2 else 1000 * unknowns ** (1 / 3))
