@@ -95,14 +95,14 @@ def test_stokes_pairs_with_the_smaller_projection_space(shape, pair):
     ("shape", "pair"), [(Q, "3/3"), (T, "4/4"), (Q, "5/5"), (T, "3/2"), (Q, "4/3"), (T, "5/4"), (T, "2b/2b")]
 )
 def test_high_degrees(shape, pair):
-    check("oseen", shape, pair, None, gain=0.5 if pair[0] == pair.split("/")[1][0] else 0, cells=(4, 8))
+    check("oseen", shape, pair, None, gain=0.5 if pair[0] == pair.split("/")[1][0] else 0, cells=(6, 12))
 
 
 @pytest.mark.parametrize(
     ("shape", "pair", "cells"),
     [
         ("hexahedron", "1/1", (4, 8)),
-        ("hexahedron", "2/2", (2, 4)),
+        ("hexahedron", "2/2", (4, 8)),
         ("tetrahedron", "1b/1b", (2, 4)),
         ("tetrahedron", "2/1", (2, 4)),
     ],

@@ -66,7 +66,8 @@ def test_importing_everything_is_quiet_and_changes_nothing(folder):
 
 def test_public_names_are_documented():
     reference = (ROOT / "docs/api.md").read_text()
-    assert [name for name in lps.__all__ if not getattr(lps, name).__doc__ or name not in reference] == []
+    assert [name for name in lps.__all__ if f".{name}\n" not in reference] == []
+    assert [name for name in lps.__all__ if callable(value := getattr(lps, name)) and not value.__doc__] == []
 
 
 def imports_of(path):
