@@ -1,5 +1,8 @@
 """The LPS term as number, vector and matrix."""
 
+import re
+import zlib
+
 import dense_reference as dense
 import firedrake as fd
 import numpy as np
@@ -12,6 +15,7 @@ from problems import distance, flow_space, unit_mesh
 from scipy.spatial import KDTree
 
 import firedrake_lps as lps
+from firedrake_lps.projection.backend import LoopSet
 
 pytestmark = pytest.mark.mpi
 COMM = fd.COMM_WORLD
@@ -156,6 +160,14 @@ def test_own_kernels_agree_with_firedrake_on_plain_integrals():
     scalar = fd.conditional(x > 0.4, fd.exp(u[0]), abs(u[0]) ** 1.5) + fd.max_value(y, 0.3) / fd.CellDiameter(mesh)
     form = (scalar * div(v) + inner(div(grad(u)), v) + fd.det(grad(u)) * fd.tanh(u[1]) * v[0]) * dx(degree=5)
     assert distance(fd.assemble(form), lps.assemble(form)) < 1e-12
+
+
+def test_a_kernel_whose_checksum_reads_as_a_padded_number_is_found():
+    sources = (f"/* {n} */ static void fill(double *x) {{ *x = 7; }}" for n in range(10_000))
+    source = next(s for s in sources if re.fullmatch(r"0\d+", f"{zlib.crc32(s.encode()):08x}"))
+    items, values = LoopSet(2, COMM), np.zeros(2)
+    items.loop(source, "fill", [items.per_item(values, write=True)])()
+    assert values.tolist() == [7, 7]
 
 
 def test_stock_firedrake_refuses_the_sum():

@@ -7,6 +7,7 @@ import subprocess
 import kills
 import pytest
 import rank_changes
+import test_restart
 from commands import CLI, PYTHON, ROOT, finish, rows_in, run, start, wait_for
 
 import firedrake_lps as lps
@@ -33,6 +34,28 @@ def test_one_two_three_and_one_ranks_match_the_uninterrupted_run(folder):
         whole, parts = (lps.read_history(folder / f"{prefix}{scheme.name}") for prefix in ("whole-", ""))
         for column in whole.keys() - {"seconds", "nonlinear_iterations", "linear_iterations"}:
             assert parts[column] == pytest.approx(whole[column], rel=1e-8, abs=1e-11), (scheme.name, column)
+
+
+EVERY_MESH = """
+import firedrake_lps as lps, test_restart
+for setup in test_restart.SETUPS:
+    stepper, averages = test_restart.stirred(setup)
+    lps.run(stepper, 0.4, setup, resume=True, averages=averages, **test_restart.QUIET)
+"""
+
+
+def test_every_kind_of_mesh_and_element_resumes_on_other_ranks(folder):
+    expected = {}
+    for setup in test_restart.SETUPS:
+        stepper, averages = test_restart.stirred(setup)
+        lps.run(stepper, 0.2, folder / setup, averages=averages, **test_restart.QUIET)
+        stepper.advance()
+        stepper.advance()
+        # The points of a simplex rule, and so its error on this forcing, depend on the partition.
+        tolerance = 1e-3 if stepper.model.mesh.ufl_cell().is_simplex else 1e-8
+        expected[setup] = pytest.approx(stepper.model.diagnostics()["kinetic_energy"], rel=tolerance)
+    run(*PYTHON, "-c", EVERY_MESH, cwd=folder, ranks=2, env={"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"})
+    assert {setup: lps.read_history(folder / setup)["kinetic_energy"][-1] for setup in expected} == expected
 
 
 def test_each_request_to_stop_leaves_a_resumable_run(folder):

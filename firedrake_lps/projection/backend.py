@@ -177,7 +177,8 @@ class LoopSet:
     def loop(self, source: str, name: str, arguments: Sequence[LoopArgument]) -> Callable[[], None]:
         """Return the loop that calls the C function `name` on every item."""
         # loopy's cache key leaves the C source out, so the name has to tell kernels apart.
-        unique = f"{name}_{zlib.crc32(source.encode()):08x}"
+        # No padding: loopy would drop the leading zeros of a suffix that is all digits.
+        unique = f"{name}_{zlib.crc32(source.encode()):x}"
         return op2.ParLoop(op2.Kernel(source.replace(name, unique), unique), self._set, *arguments)
 
 
