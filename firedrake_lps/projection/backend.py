@@ -108,10 +108,19 @@ def quiet_point_location() -> AbstractContextManager[Any]:
 # Elements and expressions
 
 
+_SCALAR_ELEMENTS: dict[Any, Any] = {}
+
+
 def scalar_element(space: Space) -> Any:
-    """Return the FInAT element of one component of `space`."""
-    element = space.finat_element
-    return element.base_element if isinstance(element, finat.TensorFiniteElement) else element
+    """Return the FInAT element of one component of `space`: for equal elements, the same object.
+
+    FInAT elements compare by identity, and Firedrake's cache of them is weak. So without this, the
+    garbage collector would decide which are equal, and differently on each rank.
+    """
+    description, element = space.ufl_element(), space.finat_element
+    if isinstance(element, finat.TensorFiniteElement):
+        description, element = description.sub_elements[0], element.base_element
+    return _SCALAR_ELEMENTS.setdefault(description, element)
 
 
 def enriched_parts(element: Any) -> tuple[Any, ...]:
