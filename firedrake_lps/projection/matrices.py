@@ -168,8 +168,8 @@ class _Product:
 
 def has_node_blocks(space: backend.Space) -> bool:
     """Return whether all fields of a space share one scalar element."""
-    elements = {backend.scalar_element(field) for field in space}
-    return len(elements) == 1 and not elements.pop().value_shape
+    elements = {(field.ufl_element().sub_elements or [field.ufl_element()])[0] for field in space}
+    return len(elements) == 1 and not elements.pop().reference_value_shape
 
 
 def _by_field(field: Field, component: int) -> tuple[int, int, int]:
