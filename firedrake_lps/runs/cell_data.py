@@ -30,15 +30,16 @@ def save_functions(group: h5py.Group, mesh: Mesh, functions: Mapping[str, fd.Fun
     for name, function in functions.items():
         nodal = as_nodal(function)
         space = nodal.function_space()
-        element = backend.scalar_element(space)
-        if element not in layouts:
-            layouts[element] = layout = f"layouts/{len(layouts)}"
+        # By value: the ranks must agree on which layouts to write, or they would hang.
+        kind = _vertex_weights(space).tobytes(), str(backend.scalar_element(space).entity_dofs())
+        if kind not in layouts:
+            layouts[kind] = layout = f"layouts/{len(layouts)}"
             nodes = backend.global_unknowns(space, 0)[:, 0] // space.block_size
             _write_rows(group, f"{layout}/cell_nodes", nodes[space.cell_node_list[: mesh.cell_set.size]], comm)
             weights = _vertex_weights(space)
             _write_rows(group, f"{layout}/vertex_weights", weights[: len(weights) * (comm.rank == 0)], comm)
         dataset = _write_rows(group, f"functions/{name}", nodal.dat.data_ro.reshape(-1, space.block_size), comm)
-        dataset.attrs["layout"] = np.bytes_(layouts[element])
+        dataset.attrs["layout"] = np.bytes_(layouts[kind])
 
 
 def load_functions(group: h5py.Group, mesh: Mesh, functions: Mapping[str, fd.Function]) -> None:
