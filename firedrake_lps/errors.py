@@ -28,12 +28,26 @@ class OutputError(LPSError, OSError):
     """A run folder cannot be written."""
 
 
+def require_finite(name: str, value: float) -> float:
+    """Return a number of Python, NumPy or Firedrake as a float, if it is finite."""
+    if not math.isfinite(number := _as_float(value)):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    return number
+
+
 def require_positive(name: str, value: float, *, or_zero: bool = False) -> float:
     """Return `value` as a float if it is finite and above zero."""
-    if not isinstance(value, numbers.Real) or not math.isfinite(value) or value < 0 or (value == 0 and not or_zero):
+    if not math.isfinite(number := _as_float(value)) or number < 0 or (number == 0 and not or_zero):
         kind = "non-negative" if or_zero else "positive"
         raise InputError(f"{name} must be a finite, {kind} number, not {value!r}")
-    return float(value)
+    return number
+
+
+def _as_float(value: float) -> float:
+    try:
+        return math.nan if isinstance(value, str | bytes) else float(value)
+    except (TypeError, ValueError):
+        return math.nan
 
 
 def require_integer(name: str, value: int, *, minimum: int) -> int:

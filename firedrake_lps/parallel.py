@@ -1,6 +1,7 @@
 """Helpers that keep MPI ranks in step, errors included."""
 
 import logging
+import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -26,16 +27,27 @@ def on_any_rank(comm: Comm, flag: object) -> bool:
 def on_all_ranks(comm: Comm, action: Callable[[], T]) -> T:
     """Run `action`, which must not communicate. If it fails on one rank, raise on all."""
     result: Any = None
-    failure: LPSError | None = None
+    failure: Exception | None = None
     try:
         result = action()
     except LPSError as error:
         failure = error
     except OSError as error:
         failure = OutputError(str(error))
+    except Exception as error:
+        failure = error
     if on_any_rank(comm, failure is not None):
-        raise next(error for error in comm.allgather(failure) if error is not None)
+        rank, first = next(pair for pair in enumerate(comm.allgather(_portable(failure))) if pair[1] is not None)
+        raise failure if rank == comm.rank else first  # type: ignore[misc]
     return result
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """Return the error if it survives the way to another rank, and else its text."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return LPSError(f"{type(error).__name__}: {error}")
 
 
 def on_root(comm: Comm, action: Callable[[], T]) -> T:

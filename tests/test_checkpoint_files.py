@@ -9,7 +9,7 @@ from commands import CLI, ROOT, run
 
 import firedrake_lps as lps
 from firedrake_lps.cli import main
-from firedrake_lps.runs.checkpoint_file import append_checksum
+from firedrake_lps.runs.checkpoint_file import FORMAT_VERSION, append_checksum
 
 CASE = lps.Cavity(cells=4, t_end=0.1, scheme="bdf2")
 
@@ -79,9 +79,10 @@ def test_a_newer_format_is_not_passed_over(finished, folder):
         resume(folder)
 
 
-def test_format_1_resumes(folder):
-    """The stored run is never regenerated: it stands for what users have on their disks."""
-    shutil.copytree(ROOT / "tests/data/format-1", folder / "stored")
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_stored_run_of_each_format_resumes(folder, version):
+    """The stored runs are never regenerated: they stand for what users have on their disks."""
+    shutil.copytree(ROOT / f"tests/data/format-{version}", folder / "stored")
     run(*CLI, "resume", "stored", "--t-end", 0.3, cwd=folder)
     lps.Cavity(cells=4, t_end=0.3, scheme="bdf2", rtol=1e-11).run(folder / "fresh", fields_every=0, progress=False)
     stored, fresh = (lps.read_history(folder / name) for name in ("stored", "fresh"))

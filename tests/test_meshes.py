@@ -12,7 +12,9 @@ COMM = fd.COMM_WORLD
 INLET = 101
 
 
-def write_mesh(path, shape, *, version=4.1, binary=False, groups=("inlet", "domain"), edit=None, **options):
+def write_mesh(
+    path, shape, *, version=4.1, binary=False, groups=("inlet", "domain"), edit=None, periodic=False, **options
+):
     """Save the unit square or cube, whose side x = 0 is the inlet."""
     import gmsh
 
@@ -24,6 +26,15 @@ def write_mesh(path, shape, *, version=4.1, binary=False, groups=("inlet", "doma
         occ.synchronize()
         inlet = gmsh.model.getEntitiesInBoundingBox(-0.1, -0.1, -0.1, 0.1, 1.1, 1.1, dimension - 1)
         known = {"inlet": (dimension - 1, [inlet[0][1]], INLET), "domain": (dimension, [1], 500), "point": (0, [1], 7)}
+        for axis in range(dimension) if periodic else ():
+            low, high = (np.eye(3)[axis] * side for side in (0, 1))
+            (_, first), (_, second) = (
+                gmsh.model.getEntitiesInBoundingBox(*(at - 0.1), *(1.1 - np.eye(3)[axis] + at), dimension - 1)[0]
+                for at in (low, high)
+            )
+            shift = np.eye(4)
+            shift[axis, 3] = 1
+            gmsh.model.mesh.setPeriodic(dimension - 1, [second], [first], shift.ravel())
         for name in groups:
             gmsh.model.addPhysicalGroup(*known[name], name=f"{name} é")
         settings = {
@@ -51,6 +62,18 @@ def windows(contents):
     return b"\xef\xbb\xbf" + contents.replace(b"\n", b"\r\n")
 
 
+def utf16(contents):
+    return contents.decode().replace("\n", "\r\n").encode("utf-16")
+
+
+def old_macintosh(contents):
+    return contents.replace(b"\n", b"\r")
+
+
+def commented(contents):
+    return contents.replace(b"$Nodes", b"$Comments\nby hand\n$EndComments\n$Nodes")
+
+
 def solution_error(coarse):
     mesh = lps.refine(coarse)
     u, x = fd.Function(fd.FunctionSpace(mesh, "CG", 1)), fd.SpatialCoordinate(mesh)[0]
@@ -65,12 +88,27 @@ def test_every_way_of_saving_gives_the_same_mesh(folder, shape):
     ways = [{"version": v, "binary": b} for v in (2.2, 4.1) for b in (False, True)]
     ways += [{"version": 2.2, "edit": windows}, {"edit": windows}, {"groups": ("inlet", "domain", "point")}]
     ways += [{"groups": ("inlet",), "SaveAll": 1}, {"SaveParametric": 1}]
+    ways += [{"edit": edit} for edit in (utf16, old_macintosh, commented)]
     meshes = [lps.read_mesh(write_mesh(folder / f"maillage à {i}.msh", shape, **way)) for i, way in enumerate(ways)]
     assert {mesh.ufl_cell().cellname for mesh in meshes} == {shape}
     assert len({fd.FunctionSpace(mesh, "DG", 0).dim() for mesh in meshes}) == 1
     for mesh in meshes:
         assert [fd.assemble(1 * measure) for measure in (dx(mesh), ds(INLET, domain=mesh))] == pytest.approx([1, 1])
     assert solution_error(meshes[4]) < 1e-12
+
+
+@pytest.mark.parametrize("shape", ["triangle", "tetrahedron"])
+@pytest.mark.parametrize(("version", "binary"), [(2.2, False), (2.2, True), (4.1, True)])
+def test_a_periodic_file_gives_a_mesh_with_no_boundary(folder, shape, version, binary):
+    sizes = {"MeshSizeMin": 0.2, "MeshSizeMax": 0.2, "groups": ("domain",), "SaveAll": 1}
+    mesh = lps.read_mesh(write_mesh(folder / "box.msh", shape, version=version, binary=binary, periodic=True, **sizes))
+    assert [fd.assemble(1 * measure(mesh)) for measure in (dx, ds)] == pytest.approx([1, 0])
+
+
+@pytest.mark.parametrize("size", [1e-13, 1e13])
+def test_a_plane_mesh_is_plane_in_any_units(folder, size):
+    mesh = lps.read_mesh(write_mesh(folder / "scaled.msh", "triangle", ScalingFactor=size))
+    assert (mesh.geometric_dimension, fd.assemble(1 * dx(mesh)) / size**2) == (2, pytest.approx(1))
 
 
 @pytest.mark.parametrize(

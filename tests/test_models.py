@@ -92,6 +92,38 @@ def test_the_history_values_are_their_integrals():
     )
 
 
+@pytest.mark.parametrize("method", [None, lps.SUPG(), lps.GradientLPS(), lps.LeastSquaresLPS()])
+def test_pure_convection(method):
+    mesh = unit_mesh("quadrilateral", 4)
+    u, (x, y) = fd.Function(fd.FunctionSpace(mesh, "CG", 2)), fd.SpatialCoordinate(mesh)
+    bcs = fd.DirichletBC(u.function_space(), x - 2 * y, (1, 3))
+    lps.solve_steady(lps.ConvectionDiffusion(u, nu=0, wind=(2, 1), bcs=bcs, stabilization=method), rtol=1e-12)
+    assert lps.error_norm(x - 2 * y, u) < 1e-10
+
+
+@pytest.mark.parametrize("pair", ["2/2", "2/1"])
+def test_without_viscosity_a_fluid_at_rest_is_accelerated_and_a_porous_one_seeps(pair):
+    z, velocities, x, _ = channel(pair)
+    walls = fd.DirichletBC(velocities.sub(1), 0, (3, 4))
+    euler = lps.NavierStokes(z, nu=0, neumann={1: (3, 0)}, bcs=walls)
+    lps.TimeStepper(euler, lps.ImplicitEuler(), 0.1, rtol=1e-12).advance()
+    assert lps.error_norm(as_vector([0.3, 0]), euler.velocity) < 1e-10
+    darcy = lps.Stokes(z, nu=0, reaction=2.0, neumann={1: (3, 0)}, bcs=walls)
+    lps.solve_steady(darcy, rtol=1e-12)
+    assert lps.error_norm(as_vector([1.5, 0]), darcy.velocity) + lps.error_norm(3 - 3 * x, darcy.pressure) < 1e-10
+    with pytest.raises(lps.InputError, match="with nu = 0"):
+        lps.solve_steady(lps.Stokes(z, nu=0, bcs=walls))
+
+
+def test_a_pressure_with_an_equation_of_its_own_is_not_free():
+    z, velocities, _, _ = channel("2/1")
+    p, q = fd.split(z)[1], fd.TestFunctions(z.function_space())[1]
+    bcs, compression = fd.DirichletBC(velocities, 0, "on_boundary"), 1e-11 * (lps.Dt(p) - 5) * q * dx
+    flow = lps.Stokes(z, nu=1, bcs=bcs, extra=compression)
+    lps.TimeStepper(flow, lps.ImplicitEuler(), 1e-6).advance()
+    assert lps.error_norm(5e-6, flow.pressure) < 1e-10
+
+
 def test_bad_models_are_refused_by_cause():
     z, velocities, _, y = channel()
     inflow, walls = fd.DirichletBC(velocities, as_vector([y * (1 - y), 0]), 1), fd.DirichletBC(velocities, 0, (2, 3, 4))
@@ -100,7 +132,7 @@ def test_bad_models_are_refused_by_cause():
         "no boundary tag 8": {"neumann": {8: (1, 0)}},
         "no boundary tag 9": {"slip": 9},
         "boundary 1 give a net inflow": {"bcs": [inflow, walls]},
-        "nu must be a finite, positive": {"nu": -1.0},
+        "nu must be a finite, non-negative": {"nu": -1.0},
         "forcing must have shape": {"forcing": y},
         "convection must be one of": {"convection": "upwind"},
         "such as GradientLPS": {"stabilization": lps.GradientLPS},

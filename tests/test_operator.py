@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 
 import firedrake_lps as lps
 from firedrake_lps.projection.backend import LoopSet
+from firedrake_lps.projection.vectors import VectorAssembler
 
 pytestmark = pytest.mark.mpi
 COMM = fd.COMM_WORLD
@@ -159,7 +160,7 @@ def test_own_kernels_agree_with_firedrake_on_plain_integrals():
     v = fd.TestFunction(u.function_space())
     scalar = fd.conditional(x > 0.4, fd.exp(u[0]), abs(u[0]) ** 1.5) + fd.max_value(y, 0.3) / fd.CellDiameter(mesh)
     form = (scalar * div(v) + inner(div(grad(u)), v) + fd.det(grad(u)) * fd.tanh(u[1]) * v[0]) * dx(degree=5)
-    assert distance(fd.assemble(form), lps.assemble(form)) < 1e-12
+    assert distance(fd.assemble(form), VectorAssembler(form)()) < 1e-12
 
 
 def test_a_kernel_whose_checksum_reads_as_a_padded_number_is_found():

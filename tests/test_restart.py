@@ -31,6 +31,7 @@ SETUPS = {
     "curved": (curved, "2/1", 0),
     "periodic": (lambda: lps.refine(fd.PeriodicUnitSquareMesh(3, 3, quadrilateral=True)), "2/2", 0),
     "cube": (lambda: lps.refine(fd.UnitCubeMesh(2, 2, 2, hexahedral=True)), "1/1", 0),
+    "tetrahedra": (lambda: fd.UnitCubeMesh(2, 2, 2), "2/1", 0),
     "enriched-triangles": (lambda: fd.UnitSquareMesh(4, 4), "1b/1b", 0),
     "enriched-quadrilaterals": (lambda: fd.UnitSquareMesh(4, 4, quadrilateral=True), "1b/1b", 1e-12),
 }
@@ -39,9 +40,11 @@ SETUPS = {
 def stirred(setup):
     make_mesh, pair, _ = SETUPS[setup]
     space, x = flow_space(mesh := make_mesh(), pair), fd.SpatialCoordinate(mesh)
-    forcing = fd.as_vector([fd.sin(2 * fd.pi * x[(axis + 1) % len(x)]) for axis in range(len(x))])
+    wave = (lambda s: 4 * s**2) if setup == "tetrahedra" else (lambda s: fd.sin(2 * fd.pi * s))
+    forcing = fd.as_vector([wave(x[(axis + 1) % len(x)]) for axis in range(len(x))])
     bcs = [] if setup == "periodic" else fd.DirichletBC(space.sub(0), 0, "on_boundary")
-    flow = lps.NavierStokes(fd.Function(space), nu=0.01, forcing=forcing, bcs=bcs)
+    method = lps.ReducedSUPG() if setup == "tetrahedra" else None
+    flow = lps.NavierStokes(fd.Function(space), nu=0.01, forcing=forcing, bcs=bcs, stabilization=method)
     return lps.TimeStepper(flow, lps.BDF2(), 0.1, rtol=1e-12), {"u": lps.TimeAverage(flow.velocity)}
 
 
@@ -82,7 +85,7 @@ def test_stock_tools_read_a_checkpoint(folder):
     with h5py.File(paths[-1], locking=False) as file:
         metadata = json.loads(file["firedrake_lps/metadata"][()])
         assert (file["firedrake_lps"].attrs["format_version"], metadata["step"], metadata["settings"]["dt"]) == (
-            1,
+            2,
             3,
             0.1,
         )

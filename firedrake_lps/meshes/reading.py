@@ -1,17 +1,23 @@
 """Gmsh files, however Gmsh saved them. Gmsh itself reads the file and writes a clean copy for Firedrake."""
 
+import codecs
 import os
+import re
+import struct
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from firedrake_lps.errors import InputError, import_extra
 from firedrake_lps.parallel import Comm, on_root
 from firedrake_lps.projection.backend import Mesh
 
 _SHAPES = ("Triangle", "Quadrilateral", "Tetrahedron", "Hexahedron")
+_FLAT = 1e-12
+_WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # as editors on Windows save text
 
 
 def read_mesh(path: str | os.PathLike[str], *, comm: Comm = None) -> Mesh:
@@ -39,6 +45,7 @@ def _write_clean_copy(path: Path, clean: Path) -> int:
         "Mesh.Binary": 1,
         "Mesh.SaveAll": 0,
         "Mesh.SaveParametric": 0,
+        "Mesh.IgnorePeriodicity": 1,  # for format 2.2 alone, where Gmsh would move the corner nodes
     }
     previous, model = {name: gmsh.option.getNumber(name) for name in options}, gmsh.model.getCurrent()
     try:
@@ -52,9 +59,10 @@ def _write_clean_copy(path: Path, clean: Path) -> int:
                 f"Gmsh cannot read {path}; it may be truncated: {str(error).replace(str(clean), path.name)}"
             ) from error
         dimension = _tidy(gmsh, path)
-        gmsh.write(str(clean))
-        is_flat = dimension == 2 and len(set(gmsh.model.mesh.getNodes()[1][2::3].round(12))) == 1
-        return 2 if is_flat else 3
+        _write(gmsh, clean)
+        points = gmsh.model.mesh.getNodes()[1].reshape(-1, 3)
+        extents = np.ptp(points, axis=0)
+        return 2 if dimension == 2 and extents[2] <= _FLAT * max(extents.max(), abs(points[0, 2])) else 3
     finally:
         if is_ours:
             gmsh.finalize()
@@ -65,9 +73,27 @@ def _write_clean_copy(path: Path, clean: Path) -> int:
                 gmsh.option.setNumber(name, value)
 
 
+def _write(gmsh: Any, clean: Path) -> None:
+    """Save the mesh with its nodes numbered from 1, and with no section that PETSc cannot read."""
+    tags = np.sort(gmsh.model.mesh.getNodes()[0])
+    gmsh.model.mesh.renumberNodes(tags, np.arange(1, len(tags) + 1))
+    # Gmsh keeps the sections that it does not interpret as text, the periodic nodes of format 2.2 among them.
+    sections = {name: gmsh.model.getAttribute(name) for name in gmsh.model.getAttributeNames()}
+    for name in sections:
+        gmsh.model.removeAttribute(name)
+    gmsh.write(str(clean))
+    pairs = np.array([words for line in sections.get("Periodic", ()) if len(words := line.split()) == 2], np.uint64)
+    pairs = pairs.reshape(-1, 2)[np.isin(pairs, tags).reshape(-1, 2).all(axis=1)]
+    if len(pairs):
+        one_link = struct.pack("=Q3i2Q", 1, 0, 0, 0, 0, len(pairs))  # between no entities, with no affine map
+        numbers = (np.searchsorted(tags, pairs) + 1).astype(np.uint64)
+        with clean.open("ab") as file:
+            file.write(b"$Periodic\n" + one_link + numbers.tobytes() + b"\n$EndPeriodic\n")
+
+
 def _contents(path: Path) -> bytes:
     try:
-        contents = path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
+        contents = _as_utf8(path.read_bytes()).removeprefix(codecs.BOM_UTF8).lstrip()
     except OSError as error:
         raise InputError(f"cannot read the mesh {path}: {error.strerror}") from error
     # Gmsh would run any other file as a script.
@@ -76,7 +102,14 @@ def _contents(path: Path) -> bytes:
     if b"$EndElements" not in contents:
         raise InputError(f"{path} is truncated, or has no elements: mesh the geometry before saving")
     is_text = contents.split(maxsplit=3)[2] == b"0"
-    return contents.replace(b"\r\n", b"\n") if is_text else contents
+    return re.sub(rb"\r+\n?", b"\n", contents) if is_text else contents
+
+
+def _as_utf8(contents: bytes) -> bytes:
+    for encoding in _WIDE_ENCODINGS:
+        if contents[:400].decode(encoding, "replace").lstrip("\ufeff \t\r\n").startswith("$MeshFormat"):
+            return contents.decode(encoding, "replace").encode()
+    return contents
 
 
 def _tidy(gmsh: Any, path: Path) -> int:
@@ -106,6 +139,5 @@ def _tidy(gmsh: Any, path: Path) -> int:
     if untagged:
         gmsh.model.addPhysicalGroup(dimension, untagged)
     mesh.removeDuplicateElements()
-    mesh.renumberNodes()
     mesh.renumberElements()
     return dimension

@@ -8,9 +8,13 @@ import ufl
 from mpi4py import MPI
 
 from firedrake_lps.errors import InputError
+from firedrake_lps.models.placeholders import Rate, substitute
+from firedrake_lps.parallel import on_any_rank
+from firedrake_lps.projection import backend
 from firedrake_lps.projection.algebra import derivative, replace
 from firedrake_lps.projection.elements import set_to
 from firedrake_lps.projection.forms import LPSForm
+from firedrake_lps.projection.patches import cell_vertices
 from firedrake_lps.projection.vectors import VectorAssembler, constrained_rows, values_of
 
 _ROUNDING = 1e-9
@@ -35,31 +39,39 @@ class Enclosure:
         space, comm = z.function_space(), z.comm
         constant = fd.Function(space)
         set_to(constant.subfunctions[1], fd.Constant(1.0))
-        size = sum(dat.data_ro.size for dat in z.dat)
-        # Row i is minus the flux of the i-th basis function through the boundary.
-        flux = values_of(VectorAssembler(derivative(form, z, constant))())
-        fixed = constrained_rows(space, bcs)
-        scale = comm.allreduce(np.abs(flux).max(initial=0), MPI.MAX)
-        free = comm.allreduce(np.abs(np.delete(flux, fixed)).max(initial=0), MPI.MAX)
-        floor = fd.assemble(1 * dx) / space.dim()  # all rows are rounding on a periodic mesh
-        if free > _ROUNDING * max(scale, floor ** (1 - 1 / space[0].block_size)) or comm.allreduce(
-            int((fixed >= size - z.dat[1].data_ro.size).any())
-        ):
+        random = fd.Function(space)
+        values = random.subfunctions[1].dat.data_wo
+        values[:] = np.random.default_rng(comm.rank).uniform(-1, 1, values.shape)
+        direction = fd.Function(space)
+        response = VectorAssembler(derivative(substitute(form, Rate, z), z, direction))
+        direction.assign(constant)
+        flux = values_of(response())  # row i is minus the flux of the i-th basis function through the boundary
+        direction.assign(random)
+        typical = values_of(response())
+        fixed, velocities = constrained_rows(space, bcs), z.dat[0].data_ro.size
+        if on_any_rank(comm, (fixed >= velocities).any()):
             return None
+        free = np.abs(flux)
+        free[fixed] = 0
+        rounding = max(_ROUNDING, _geometric_rounding(space))
+        for rows in (slice(velocities), slice(velocities, None)):  # each equation in its own units
+            largest, scale = (comm.allreduce(np.abs(v[rows]).max(initial=0), MPI.MAX) for v in (free, typical))
+            if largest > rounding * scale:
+                return None
         enclosure = cls(z, constant, dx)
-        enclosure._require_balance(z, form, bcs, flux)
+        enclosure._require_balance(z, form, bcs, flux, rounding)
         return enclosure
 
-    def _require_balance(self, z: fd.Function, form: LPSForm, bcs: Sequence[fd.DirichletBC], flux: np.ndarray) -> None:
+    def _require_balance(
+        self, z: fd.Function, form: LPSForm, bcs: Sequence[fd.DirichletBC], flux: np.ndarray, rounding: float
+    ) -> None:
         data = fd.Function(z.function_space())
         for bc in bcs:
             bc.apply(data)
         values = values_of(data)
         net = z.comm.allreduce(VectorAssembler(replace(form, {z: data}))().subfunctions[1].dat.data_ro @ self._one)
         gross = z.comm.allreduce(np.abs(flux * values).sum())
-        rounding = (
-            _ROUNDING * z.comm.allreduce(np.abs(flux).sum()) * z.comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
-        )
+        rounding *= z.comm.allreduce(np.abs(flux).sum()) * z.comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
         if abs(net) > _IMBALANCE * gross + rounding and gross > rounding:
             tags = [bc.sub_domain for bc in bcs if abs(self._flux_of(bc, flux, values)) > _IMBALANCE * gross]
             raise InputError(
@@ -76,3 +88,10 @@ class Enclosure:
         """Shift the pressure to zero mean."""
         values = self._pressure.dat.data
         values -= self._pressure.comm.allreduce(self._weights @ values) * self._one
+
+
+def _geometric_rounding(space: backend.Space) -> float:
+    """Return the relative error of a cell's Jacobian, which is large far from the origin, as in map coordinates."""
+    vertices = cell_vertices(backend.mesh_of(space))
+    remoteness = np.abs(vertices).max(axis=(1, 2), initial=0) / np.ptp(vertices, axis=1).max(axis=1, initial=0)
+    return min(100 * np.finfo(float).eps * space.comm.allreduce(remoteness.max(initial=0), MPI.MAX), 1e-3)

@@ -1,5 +1,6 @@
 """Incompressible flow: Oseen, Stokes and Navier-Stokes."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ from firedrake_lps.stabilization.gradient import GradientLPS
 from firedrake_lps.stabilization.three_term import ThreeTermLPS
 
 _NITSCHE_PENALTY = 10.0
+_TINY = 1e-290  # a squared speed, in any units; it keeps the derivative of a root finite at rest
 
 
 class IncompressibleFlow(StabilizedModel):
@@ -166,7 +168,8 @@ class NavierStokes(IncompressibleFlow):
     """Flow that convects itself. The keywords are those of `IncompressibleFlow`."""
 
     def __init__(self, z: fd.Function, **keywords: Any) -> None:
-        self.viscosity_factor = fd.Constant(1.0)
+        is_inviscid = isinstance(keywords.get("nu"), numbers.Real) and keywords["nu"] == 0
+        self.viscosity_factor = None if is_inviscid else fd.Constant(1.0)
         super().__init__(z, **keywords)
 
     def _wind(self, u: Expr) -> Expr:
@@ -187,7 +190,7 @@ def _slip_terms(equation: Equation, tags: int | Sequence[int]) -> tuple[ufl.Form
     mesh, u, v, nu = equation.mesh, equation.u, equation.v, equation.nu
     ds = ufl.ds(tuple(tags) if isinstance(tags, Sequence) else tags, domain=mesh, degree=equation.quadrature_degree)
     n, height = ufl.FacetNormal(mesh), ufl.CellVolume(mesh) / ufl.FacetArea(mesh)
-    penalty = _NITSCHE_PENALTY * equation.degree**2 * nu / height + ufl.sqrt(dot(equation.wind, equation.wind) + 1e-30)
+    penalty = _NITSCHE_PENALTY * equation.degree**2 * nu / height + ufl.sqrt(dot(equation.wind, equation.wind) + _TINY)
     u_n, v_n = dot(u, n), dot(v, n)
     friction = penalty * u_n * v_n - nu * (dot(dot(grad(u), n), n) * v_n + dot(dot(grad(v), n), n) * u_n)
     return friction * ds, (equation.p * v_n - equation.q * u_n) * ds

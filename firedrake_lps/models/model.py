@@ -1,5 +1,7 @@
 """An equation in space and time, ready for the steady solver, the time stepper and the run loop."""
 
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -8,11 +10,11 @@ import ufl
 
 from firedrake_lps.errors import InputError
 from firedrake_lps.meshes.tags import require_tags
-from firedrake_lps.models.placeholders import Lagged, Rate, placeholders
+from firedrake_lps.models.placeholders import Lagged, Rate, placeholders, without_aliases
 from firedrake_lps.projection import backend
 from firedrake_lps.projection.algebra import replace
 from firedrake_lps.projection.assembly import BoundaryConditions, boundary_expression, dirichlet_conditions
-from firedrake_lps.projection.fields import PatchField, all_coefficients
+from firedrake_lps.projection.fields import PatchField, all_coefficients, patch_fields
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
 from firedrake_lps.projection.lowering import Expr
 
@@ -52,7 +54,8 @@ class Model:
         nullspace: Any = None,
     ) -> None:
         require_function(state)
-        self.state, self.residual, self.nullspace = state, as_lps_form(residual), nullspace
+        self._written = as_lps_form(residual)
+        self.state, self.residual, self.nullspace = state, without_aliases(self._written, state), nullspace
         self.mesh = backend.mesh_of(state.function_space())
         self.dimension = self.mesh.topological_dimension
         self.bcs = dirichlet_conditions(bcs, [state.function_space()])
@@ -74,7 +77,7 @@ class Model:
         """The parts of the state, by the names that output files use."""
         parts = self.state.subfunctions
         names = [part.function_space().name or f"field{index}" for index, part in enumerate(parts)]
-        return dict(zip(names, parts, strict=True))
+        return by_distinct_names(list(zip(names, parts, strict=True)))
 
     def time_levels(self) -> tuple[LPSForm, LPSForm]:
         """Split the residual into what a scheme may average over time levels, and what is always implicit."""
@@ -93,6 +96,9 @@ class Model:
             entries[component] = (differential if component in evolving else algebraic)[component]
         return ufl.as_tensor(entries.tolist())
 
+    def _require_steady_state(self) -> None:
+        """Refuse equations that are known to be ill posed without their time derivatives."""
+
     def normalize(self) -> None:
         """Fix what the equations leave free. It is called after each solve."""
 
@@ -105,19 +111,41 @@ class Model:
         return {}
 
     def _expressions(self) -> list[Any]:
-        return [*self.residual.expressions(), *map(boundary_expression, self.bcs)]
+        return [*self._written.expressions(), *self.residual.expressions(), *map(boundary_expression, self.bcs)]
 
     def constants(self) -> dict[str, fd.Constant]:
-        """Return the Constants of the residual and the conditions, by name or by age. Checkpoints keep their values."""
-        found = {constant for expression in self._expressions() for constant in backend.constants_in(expression)}
-        ordered = sorted(found - {self.time, self.viscosity_factor}, key=lambda constant: constant.count())
+        """Return the Constants that the residual and the conditions read, by label. Checkpoints keep their values."""
+        expressions = self._expressions()
+        weights = [w for form in expressions if isinstance(form, ufl.FormSum) for w in form.weights()]
+        indirect = [*(field.operand for field in patch_fields(expressions)), *map(ufl.as_ufl, weights)]
+        # Stored runs know them by their places in this list, so new kinds go to its end.
+        found = dict.fromkeys([*_constants_by_age(expressions), *_constants_by_age(indirect)])
+        ordered = [constant for constant in found if constant not in {self.time, self.viscosity_factor}]
         return {_label(constant, index): constant for index, constant in enumerate(ordered)}
 
     def coefficients(self) -> list[fd.Function]:
-        """Return their Functions other than the state, oldest first. Checkpoints keep these too."""
-        own = {id(dat) for dat in self.state.dat}
+        """Return the Functions that they read besides the state. Checkpoints keep these too."""
+        own = set(backend.storage_of(self.state))
         given = [f for f in all_coefficients(self._expressions()) if not isinstance(f, Rate | PatchField)]
-        return [f for f in given if id(f.dat[0]) not in own and f.ufl_element().family() != "Real"]
+        others = [f for f in given if not set(backend.storage_of(f)) <= own]
+        # By age, as stored runs know them. Format 1 left out those that this puts last.
+        return sorted(others, key=lambda f: backend.storage_of(f)[0] in own or f.ufl_element().family() == "Real")
+
+
+def by_distinct_names(named: Sequence[tuple[str, fd.Function]]) -> dict[str, fd.Function]:
+    """Return a dictionary in which Functions of one name have their places added to it."""
+    counts, result = Counter(name for name, _ in named), {}
+    for place, (name, function) in enumerate(named):
+        distinct = name
+        while counts[name] > 1 and (distinct in counts or distinct in result):
+            distinct += f"_{place}"
+        result[distinct] = function
+    return result
+
+
+def _constants_by_age(expressions: Iterable[Any]) -> list[fd.Constant]:
+    found = {constant for expression in expressions for constant in backend.constants_in(expression)}
+    return sorted(found, key=lambda constant: constant.count())
 
 
 def require_function(state: Any) -> None:

@@ -9,6 +9,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
 from firedrake_lps.errors import InputError
+from firedrake_lps.projection import backend
 from firedrake_lps.projection.algebra import replace
 from firedrake_lps.projection.fields import all_coefficients
 from firedrake_lps.projection.forms import LPSForm
@@ -56,6 +57,19 @@ def placeholders(form: LPSForm, kind: type[Rate] | type[Lagged]) -> list[Any]:
 def substitute(form: LPSForm, kind: type[Rate] | type[Lagged], value: Expr) -> LPSForm:
     """Return the form with `value` for every marker of one kind."""
     return replace(form, dict.fromkeys(placeholders(form, kind), value))
+
+
+def without_aliases(form: LPSForm, state: fd.Function) -> LPSForm:
+    """Write views of the state, such as ``state.sub(0)``, as its components, which derivatives and schemes can see."""
+    parts = ufl.split(state) if len(state.subfunctions) > 1 else [state]
+    views = {(*backend.storage_of(state), state.ufl_element()): state}
+    for part, field, (data, own) in zip(parts, state.function_space(), backend.storage_of(state), strict=True):
+        views[(data, own), field.ufl_element()] = part
+        for index in np.ndindex(field.shape) if field.shape == part.ufl_shape != () else ():
+            views[(data, index), backend.scalar_ufl_element(field)] = part[index]
+    functions = [f for f in all_coefficients(form.expressions()) if f is not state and not isinstance(f, Lagged)]
+    mapping = {f: views[key] for f in functions if (key := (*backend.storage_of(f), f.ufl_element())) in views}
+    return replace(form, mapping) if mapping else form
 
 
 def _selection(name: str, u: Expr) -> tuple[fd.Function, set[tuple[int, ...]]]:

@@ -13,7 +13,7 @@ from ufl import div, grad, inner
 
 from firedrake_lps.errors import InputError, choose, require_positive
 from firedrake_lps.models.model import Model
-from firedrake_lps.models.placeholders import Lagged, substitute
+from firedrake_lps.models.placeholders import Lagged, substitute, without_aliases
 from firedrake_lps.projection.algebra import action
 from firedrake_lps.projection.assembly import BoundaryConditions
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
@@ -60,11 +60,20 @@ class StabilizedModel(Model):
         self._energy = (
             as_lps_form(terms.transport) + terms.pressure if terms.energy is None else as_lps_form(terms.energy)
         )
+        is_transported = not _is_zero(equation.wind) and as_lps_form(terms.transport).arguments()
+        self._needs_viscosity = not (is_transported or as_lps_form(extra).arguments()) and _is_zero(equation.reaction)
         super().__init__(state, self._averaged + self._implicit, bcs=bcs, time=time)
 
     def time_levels(self) -> tuple[LPSForm, LPSForm]:
         """Split the residual into what a scheme may average over time levels, and what is always implicit."""
-        return self._averaged, self._implicit
+        return without_aliases(self._averaged, self.state), without_aliases(self._implicit, self.state)
+
+    def _require_steady_state(self) -> None:
+        if self._needs_viscosity and self.settings()["nu"] == 0:
+            raise InputError(
+                "with nu = 0, a steady state is determined only by a reaction, or by a wind with a stabilization "
+                "other than Galerkin(). Give one of these, or nu > 0, or use a TimeStepper."
+            )
 
     def artificial_dissipation_form(self) -> LPSForm:
         """Return the functional S(u, u) of the state."""
@@ -116,7 +125,12 @@ def as_data(name: str, value: Any, shape: tuple[int, ...]) -> Expr:
 
 
 def as_viscosity(nu: Data) -> Expr:
-    """Return a viscosity or diffusivity, which must be positive where that can be told at once."""
+    """Return a viscosity or diffusivity, which must not be negative where that can be told at once."""
     if isinstance(nu, numbers.Real) or (isinstance(nu, fd.Constant) and not nu.ufl_shape):
-        require_positive("nu", float(nu))
-    return as_data("nu", nu, ())
+        require_positive("nu", float(nu), or_zero=True)
+    viscosity = as_data("nu", nu, ())
+    return fd.Constant(0.0) if _is_zero(viscosity) else viscosity  # UFL would drop the terms, and their rank
+
+
+def _is_zero(expression: Expr) -> bool:
+    return isinstance(expression, ufl.classes.Zero)

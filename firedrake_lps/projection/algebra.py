@@ -9,6 +9,7 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from firedrake_lps.errors import InputError
+from firedrake_lps.projection import backend
 from firedrake_lps.projection.fields import all_coefficients, patch_fields
 from firedrake_lps.projection.forms import Form, LPSForm, Term, as_lps_form, is_empty
 from firedrake_lps.projection.lowering import Expr
@@ -36,6 +37,11 @@ def derivative(form: Form, u: fd.Function, du: Any = None) -> LPSForm:
         raise InputError(f"can differentiate only by a Function, not by a {type(u).__name__}")
     if len(u.subfunctions) > 1 and set(all_coefficients(form.expressions())) & set(u.subfunctions):
         raise InputError("the form contains u.subfunctions, which hide u from differentiation. Use split(u).")
+    is_shape = u is backend.mesh_of(u.function_space()).coordinates
+    if is_shape and (form.terms or patch_fields(form.expressions())):
+        raise InputError(
+            "shape derivatives of LPS terms are not supported. Differentiate the ordinary integrals alone."
+        )
     du = fd.Argument(u.function_space(), len(form.arguments())) if du is None else du
     terms = [
         dataclasses.replace(term, **{name: expand_derivatives(ufl.derivative(factor, u, du))})
@@ -43,7 +49,8 @@ def derivative(form: Form, u: fd.Function, du: Any = None) -> LPSForm:
         for name, factor in term.factors.items()
         if u in extract_coefficients(factor)
     ]
-    plain = expand_derivatives(fd.derivative(form.plain, u, du)) if u in form.plain.coefficients() else None
+    varies = (is_shape and not is_empty(form.plain)) or u in form.plain.coefficients()
+    plain = expand_derivatives(fd.derivative(form.plain, u, du)) if varies else None
     return LPSForm(plain, terms, [*form.arguments(), *([du] if isinstance(du, ufl.Argument) else [])])
 
 
@@ -96,7 +103,11 @@ def partition(form: Form, selects: Callable[[set[fd.Function]], bool]) -> tuple[
         terms[is_selected(*term.factors.values())].append(term)
     if not isinstance(form.plain, ufl.Form):  # holds Cofunctions, which are cheap to add
         return LPSForm(form.plain, terms[True], form.arguments()), LPSForm(None, terms[False], form.arguments())
+    # Firedrake estimates one quadrature degree for all the integrals of a kind that name none.
+    unnamed = [integral for integral in form.plain.integrals() if "quadrature_degree" not in integral.metadata()]
+    selected_kinds = {integral.integral_type() for integral in unnamed if is_selected(integral.integrand())}
     for integral in form.plain.integrals():
-        integrals[is_selected(integral.integrand())].append(integral)
+        is_tied = "quadrature_degree" not in integral.metadata() and integral.integral_type() in selected_kinds
+        integrals[is_tied or is_selected(integral.integrand())].append(integral)
     selected, others = (LPSForm(ufl.Form(integrals[key]), terms[key], form.arguments()) for key in (True, False))
     return selected, others

@@ -111,16 +111,23 @@ def quiet_point_location() -> AbstractContextManager[Any]:
 _SCALAR_ELEMENTS: dict[Any, Any] = {}
 
 
+def scalar_ufl_element(space: Space) -> Any:
+    """Return the UFL element of one component of a plain space."""
+    element = space.ufl_element()
+    return element.sub_elements[0] if element.sub_elements else element
+
+
 def scalar_element(space: Space) -> Any:
     """Return the FInAT element of one component of `space`: for equal elements, the same object.
 
     FInAT elements compare by identity, and Firedrake's cache of them is weak. So without this, the
     garbage collector would decide which are equal, and differently on each rank.
     """
-    description, element = space.ufl_element(), space.finat_element
-    if isinstance(element, finat.TensorFiniteElement):
-        description, element = description.sub_elements[0], element.base_element
-    return _SCALAR_ELEMENTS.setdefault(description, element)
+    description = scalar_ufl_element(space)
+    if description not in _SCALAR_ELEMENTS:
+        element = space.finat_element
+        _SCALAR_ELEMENTS[description] = getattr(element, "base_element", element)
+    return _SCALAR_ELEMENTS[description]
 
 
 def enriched_parts(element: Any) -> tuple[Any, ...]:
@@ -138,14 +145,34 @@ def to_reference_cell(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
     return preprocess_expression(expression)
 
 
+def storage_of(function: Any) -> list[tuple[int, tuple[int, ...]]]:
+    """Return, for each part of a Function, an identity of the data that it views, and which component of them."""
+    return [(id(dat._parent), dat.index) if isinstance(dat, op2.DatView) else (id(dat), ()) for dat in function.dat]
+
+
+def share_data(a: Any, b: Any) -> bool:
+    """Return whether writing to one Function can change another, as with ``u`` and ``u.sub(0)``."""
+    return bool({data for data, _ in storage_of(a)} & {data for data, _ in storage_of(b)})
+
+
+def update_halos_of_views(functions: Iterable[Any]) -> None:
+    """Update the halo of what ``u.sub(i)`` and the like view, which PyOP2 cannot do through the view."""
+    for dat in (dat for function in functions for dat in function.dat if isinstance(dat, op2.DatView)):
+        dat._parent.global_to_local_begin(op2.READ)
+        dat._parent.global_to_local_end(op2.READ)
+
+
 def constants_in(expression: Any) -> list[fd.Constant]:
     """Return the Constants of a form or expression, oldest first."""
     return list(extract_firedrake_constants(expression))
 
 
 def boundary_value(bc: fd.DirichletBC) -> Any:
-    """Return the value as the user wrote it, before Firedrake interpolated it."""
-    return bc._original_arg
+    """Return the present value as the user wrote it, before Firedrake interpolated or projected it."""
+    update: Any = getattr(bc, "_function_arg_update", None)
+    if update is None:
+        return bc._function_arg
+    return update.func.__self__.operand if hasattr(update, "func") else update.__self__.source
 
 
 def boundary_value_holder(bc: fd.DirichletBC) -> Any:
@@ -220,6 +247,19 @@ def compile_library(source: str, comm: Comm) -> ctypes.CDLL:
 
 
 # Assembly and matrices
+
+
+def has_usual_quadrature(parameters: dict[str, Any] | None) -> bool:
+    """Return whether Firedrake would use its default rule for a given degree."""
+    rule = {**fd.parameters["form_compiler"], **(parameters or {})}.get("quadrature_rule")
+    return rule is None or (isinstance(rule, str) and rule in ("default", "auto"))
+
+
+def is_plain_integral(integral: ufl.Integral) -> bool:
+    """Return whether an integral involves one mesh that is not extruded, and all of it."""
+    mesh = integral.ufl_domain()
+    is_whole = integral.subdomain_data() is None and not integral.extra_domain_integral_type_map()
+    return is_whole and not mesh.extruded and mesh.topological_dimension > 0
 
 
 def form_assembler(form: ufl.Form, parameters: dict[str, Any] | None) -> Callable[..., Any]:
@@ -300,6 +340,15 @@ def vector_layout(space: Space) -> PETSc.Vec:
     vector = space.dof_dset.layout_vec.duplicate()
     vector.zeroEntries()
     return vector
+
+
+def writing(vector: PETSc.Vec) -> AbstractContextManager[np.ndarray]:
+    """Lend a vector's owned entries for writing. Collective.
+
+    PETSc learns of a write only when the array is given back. Left to the garbage collector, that
+    happens at different times: one rank then takes a norm from its cache while another waits to sum it.
+    """
+    return vector.getBuffer()
 
 
 def global_unknowns(space: Space, field: int) -> np.ndarray:

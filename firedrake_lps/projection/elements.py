@@ -62,9 +62,7 @@ def linear_part(function: fd.Function) -> fd.Function:
 
 def polynomial_degrees(space: backend.Space) -> tuple[int, int]:
     """Return the degree that sets the order of convergence, and the highest one, bubbles included."""
-    element = space.ufl_element()
-    highest = backend.scalar_element(space).degree
-    return _complete_degree(element.sub_elements[0] if element.sub_elements else element), highest
+    return _complete_degree(backend.scalar_ufl_element(space)), backend.scalar_element(space).degree
 
 
 def _complete_degree(element: Any) -> int:

@@ -88,14 +88,17 @@ class Lowering:
     def _symbol(self, terminal: Any, index: int, filtered: bool) -> ufl.Coefficient:
         """Return the stand-in for one field. Functions that share their data share it too."""
         is_argument = isinstance(terminal, ufl.Argument)
-        key = (terminal.number() if is_argument else id(terminal.dat[index]), index if is_argument else 0, filtered)
+        space = terminal.function_space()[index]
+        source = (terminal.number(), index) if is_argument else backend.storage_of(terminal)[index]
+        key = (source, space.ufl_element(), space.mesh(), filtered)
         if key not in self._symbols:
-            space = terminal.function_space()[index]
             is_real = space.ufl_element().family() == "Real"
             if space.mesh() is not self._mesh:
                 raise UnsupportedError(f"{terminal} lives on another mesh than the patches")
             if is_real and is_argument:
                 raise UnsupportedError("unknowns in the Real space are not supported; pass a nullspace instead")
+            if space.boundary_set:
+                raise UnsupportedError("LPS terms do not support a RestrictedFunctionSpace; use a DirichletBC")
             if not is_real and not backend.has_reference_basis(backend.scalar_element(space)):
                 raise UnsupportedError(f"LPS terms do not support {space.ufl_element().family()} elements")
             self._symbols[key] = symbol = ufl.Coefficient(ufl.FunctionSpace(self._mesh, space.ufl_element()))

@@ -32,9 +32,12 @@ class MatrixAssembler:
             raise InputError(
                 f"mat_type must be 'aij', 'nest', 'matfree' or, on a plain space, 'baij', not {mat_type!r}"
             )
-        self._work = work = Workload(form)
+        self._work = work = Workload(form, parameters)
         if work.vectors:
-            raise InputError("an assembled matrix cannot be added to a form with LPS terms")
+            raise InputError(
+                "a bilinear form cannot hold an assembled matrix, an interpolation or an external operator here. "
+                "Put the interpolation into a Function first, or use firedrake.solve."
+            )
         kernels = [MatrixKernel(kernel) for kernel in work.kernels]
         tight = mat_type == "aij" and spaces[0] == spaces[1]
         stencils = [stencil for kernel in kernels for stencil in kernel.stencils(tight=tight)]
@@ -79,7 +82,7 @@ class NodeBlockAssembler:
         ]
         self.order = np.hstack(places).ravel().astype(PETSc.IntType)
         self._rows = np.flatnonzero(np.isin(self.order, constrained_rows(space, bcs))).astype(PETSc.IntType)
-        self._work = work = Workload(form)
+        self._work = work = Workload(form, parameters)
         self._kernels = [MatrixKernel(kernel) for kernel in work.kernels]
         scalar = space[0].sub(0) if space[0].shape else space[0]
         self._blocked = fd.VectorFunctionSpace(backend.mesh_of(space), scalar.ufl_element(), dim=self.block_size)
@@ -163,13 +166,21 @@ class _Product:
         self._operator = weakref.proxy(operator)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._operator.multiply(x.array_r, y.array_w)
+        with backend.writing(y) as values:
+            self._operator.multiply(x.array_r, values)
 
 
 def has_node_blocks(space: backend.Space) -> bool:
     """Return whether all fields of a space share one scalar element."""
-    elements = {(field.ufl_element().sub_elements or [field.ufl_element()])[0] for field in space}
+    elements = {backend.scalar_ufl_element(field) for field in space}
     return len(elements) == 1 and not elements.pop().reference_value_shape
+
+
+def set_mask(vector: PETSc.Vec, zeros: np.ndarray) -> None:
+    """Fill a vector with ones, but for the given owned entries."""
+    with backend.writing(vector) as values:
+        values[:] = 1
+        values[zeros] = 0
 
 
 def _by_field(field: Field, component: int) -> tuple[int, int, int]:
@@ -180,11 +191,11 @@ def _constrain(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, *, squa
     """Clear rows and columns by scaling, which every storage format supports."""
     right, left = matrix.createVecs()
     for mask, entries in ((left, rows), (right, columns)):
-        mask.set(1)
-        mask.array[entries] = 0
+        set_mask(mask, entries)
     matrix.diagonalScale(left, right)
     if square:
-        left.array[:] = 1 - left.array_r
+        left.scale(-1)
+        left.shift(1)
         matrix.setDiagonal(left, addv=PETSc.InsertMode.ADD_VALUES)
     for mask in (left, right):
         mask.destroy()

@@ -124,6 +124,11 @@ def cell_points(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     return reference.tabulate(backend.scalar_element(space), points) @ nodes[cells]
 
 
+def cell_vertices(mesh: Mesh) -> np.ndarray:
+    """Return the vertices of every owned cell: ``[cell, vertex, axis]``."""
+    return cell_points(mesh, np.array(backend.scalar_element(mesh.coordinates.function_space()).cell.get_vertices()))
+
+
 def _single_cells(mesh: Mesh, cell: Any) -> tuple[Mesh, np.ndarray, np.ndarray]:
     vertices, count = np.array(cell.get_vertices(), dtype=np.float32), mesh.cell_set.size
     return mesh, np.arange(count).reshape(count, 1), np.broadcast_to(vertices, (count, 1, *vertices.shape))

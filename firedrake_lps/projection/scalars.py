@@ -1,5 +1,6 @@
 """Graphs of scalar operations at one point, with equal subexpressions shared."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,9 @@ class Scalar:
     order: int  # operands come earlier
     varies: bool  # from point to point of a cell
     arguments: int
+
+
+Branches = tuple[tuple[Scalar, bool], ...]  # conditions, outermost first, and whether each holds
 
 
 class Graph:
@@ -94,27 +98,34 @@ class Graph:
         This is reverse-mode differentiation: all that multiplies a shared subexpression, such as
         a physical gradient, is summed before it is mapped to the reference cell.
         """
-        factors, result = {root: self.one}, {}
+        # A branch may be NaN where it is not taken. So factors are kept apart by the branches that
+        # they lie in, and are masked only when all products are done.
+        factors: dict[Scalar, dict[Branches, Scalar]] = defaultdict(dict, {root: {(): self.one}})
+        result = {}
         for scalar in reversed([s for s in in_order([root]) if s.arguments & argument]):
-            factor = factors[scalar]
             if scalar.operation == "input":
-                result[scalar.label] = factor
+                result[scalar.label] = self.sum(self._masked(*entry) for entry in factors[scalar].items())
             for index, operand in enumerate(scalar.operands):
-                if operand.arguments & argument:
-                    share = self._share(scalar, index, factor, argument)
-                    factors[operand] = self.add(factors.get(operand, self.zero), share)
+                for branches, factor in factors[scalar].items() if operand.arguments & argument else ():
+                    inner, share = self._share(scalar, index, factor, argument)
+                    shares = factors[operand]
+                    shares[branches + inner] = self.add(shares.get(branches + inner, self.zero), share)
         return result
 
-    def _share(self, scalar: Scalar, index: int, factor: Scalar, argument: int) -> Scalar:
-        """Return the part of a scalar's factor that passes to one of its operands."""
+    def _share(self, scalar: Scalar, index: int, factor: Scalar, argument: int) -> tuple[Branches, Scalar]:
+        """Return the branch that an operand is, if it is one, and the part of a scalar's factor that passes to it."""
         if scalar.operation == "+":
-            return factor
+            return (), factor
         if scalar.operation == "*" and not scalar.operands[1 - index].arguments & argument:
-            return self.multiply(factor, scalar.operands[1 - index])
+            return (), self.multiply(factor, scalar.operands[1 - index])
         if scalar.operation == "select" and index > 0:
-            branches = (factor, self.zero) if index == 1 else (self.zero, factor)
-            return self.call("select", scalar.operands[0], *branches)
+            return ((scalar.operands[0], index == 1),), factor
         raise InputError("the form is not linear in its test and trial functions")
+
+    def _masked(self, branches: Branches, value: Scalar) -> Scalar:
+        for condition, holds in reversed(branches):
+            value = self.call("select", condition, *((value, self.zero) if holds else (self.zero, value)))
+        return value
 
 
 def in_order(roots: Iterable[Scalar], known: Iterable[Scalar] = ()) -> list[Scalar]:

@@ -24,7 +24,7 @@ class FunctionalAssembler:
     """Evaluates a form with no test function, as often as needed."""
 
     def __init__(self, form: Form, parameters: dict[str, Any] | None = None) -> None:
-        self._work = work = Workload(as_lps_form(form))
+        self._work = work = Workload(as_lps_form(form), parameters)
         self._remainder = None if work.remainder is None else backend.form_assembler(work.remainder, parameters)
         self._loops: list[tuple[Patches, np.ndarray, PatchLoop]] = []
         for kernel in work.kernels:
@@ -54,7 +54,7 @@ class VectorAssembler:
 
     def __init__(self, form: Form, parameters: dict[str, Any] | None = None) -> None:
         form = as_lps_form(form)
-        self._work = work = Workload(form)
+        self._work = work = Workload(form, parameters)
         self.result = fd.Cofunction(form.arguments()[0].function_space().dual())
         self._remainder = None if work.remainder is None else backend.form_assembler(work.remainder, parameters)
         self._loops = [self._loop(kernel) for kernel in work.kernels]

@@ -60,7 +60,10 @@ class KernelWriter:
     @property
     def measure(self) -> Scalar:
         """The quadrature weight in physical space."""
-        (scale,) = self.lower(abs(ufl.JacobianDeterminant(self.patches.mesh)))
+        jacobian = ufl.Jacobian(self.patches.mesh)
+        is_square = len(set(jacobian.ufl_shape)) == 1  # on a surface, UFL's determinant needs an orientation
+        determinant = ufl.JacobianDeterminant(self.patches.mesh)
+        (scale,) = self.lower(abs(determinant) if is_square else ufl.sqrt(ufl.det(jacobian.T * jacobian)))
         return self.graph.multiply(self.graph.input("weight", varies=True), scale)
 
     def argument(self, key: Hashable, c_type: str, make: Callable[[], backend.LoopArgument]) -> str:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import struct
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,23 @@ import numpy as np
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.parallel import logger
 from firedrake_lps.runs.folder import RunFolder
+from firedrake_lps.runs.plain import to_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 GROUP = "firedrake_lps"
 
+_OWN_GROUPS = ("earlier", "averages", "coefficients", "state", "conditions", "mesh")  # beside the fields
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SEAL_MARK = b"firedrake_lps sha256"
 _SEAL_SIZE = len(_SEAL_MARK) + hashlib.sha256().digest_size
+
+
+def name_in_file(name: str, version: int = FORMAT_VERSION) -> str:
+    """Return a user's name as one part of an HDF5 path. Format 1 took names as they were."""
+    if version == 1:
+        return name
+    awkward = rf"[%/\x00\ud800-\udfff]|^(?=(\.+|{'|'.join(_OWN_GROUPS)})\Z)."
+    return re.sub(awkward, lambda match: f"%{ord(match[0]):02X}", str(name)) or "%"
 
 
 def seal(path: Path, metadata: dict[str, Any]) -> None:
@@ -26,7 +37,7 @@ def seal(path: Path, metadata: dict[str, Any]) -> None:
     with h5py.File(path, "r+", locking=False) as file:
         group = file.require_group(GROUP)
         group.attrs.update(format_version=FORMAT_VERSION, step=metadata["step"], t=metadata["t"])
-        group["metadata"] = np.bytes_(json.dumps(metadata))
+        group["metadata"] = np.bytes_(to_json(metadata))
     append_checksum(path)
 
 
@@ -54,7 +65,7 @@ def read_metadata(path: Path) -> dict[str, Any]:
         raise CheckpointError(f"{path} is damaged: its checksum does not match")
     with h5py.File(path, "r", locking=False) as file:
         _require_known_format(path, file)
-        return json.loads(file[GROUP]["metadata"][()])
+        return json.loads(file[GROUP]["metadata"][()]) | {"format": int(file[GROUP].attrs["format_version"])}
 
 
 class NewerFormatError(CheckpointError):

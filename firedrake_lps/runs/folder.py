@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import itertools
 import json
 import os
 import re
@@ -10,6 +11,7 @@ from typing import IO, Any
 
 from firedrake_lps.errors import InputError, OutputError
 from firedrake_lps.parallel import logger
+from firedrake_lps.runs.plain import to_json
 
 PathLike = str | os.PathLike[str]
 
@@ -49,17 +51,22 @@ class RunFolder:
         found = [path for path in self.checkpoint_folder.glob("step_*.h5") if re.fullmatch(r"step_\d+", path.stem)]
         return sorted(found, key=lambda path: int(path.stem[5:]), reverse=True)
 
+    def superseded_history(self) -> Path:
+        """Return an unused name for rows that a resume takes out of the history."""
+        names = (self.path / f"history.superseded-{number}.csv" for number in itertools.count(1))
+        return next(name for name in names if not name.exists())
+
     def read_summary(self) -> dict[str, Any]:
         """Return the summary, or nothing if it is missing or damaged."""
         try:
-            summary = json.loads(self.summary.read_text())
+            summary = json.loads(self.summary.read_bytes())
         except (OSError, ValueError):
             return {}
         return summary if isinstance(summary, dict) else {}
 
     def write_summary(self, summary: dict[str, Any]) -> None:
-        """Replace the summary."""
-        write_atomically(self.summary, json.dumps(summary, indent=2) + "\n")
+        """Replace the summary. NaN and infinity become null."""
+        write_atomically(self.summary, to_json(summary, not_finite=lambda _: None, indent=2) + "\n")
 
     def lock(self) -> None:
         """Make the folder and claim it. The system drops the claim when this process ends, however it ends."""
@@ -128,7 +135,7 @@ def publish(temporary: Path, path: Path) -> None:
 def write_atomically(path: Path, text: str) -> None:
     """Replace a text file in one step."""
     try:
-        temporary_name(path).write_text(text)
+        temporary_name(path).write_text(text, encoding="utf-8", newline="")
         publish(temporary_name(path), path)
     except OSError as error:
         raise OutputError(f"cannot write {path}: {error.strerror}") from error

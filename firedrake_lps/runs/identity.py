@@ -1,7 +1,8 @@
 """What makes two runs the same problem, so that one may resume the other."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -14,10 +15,15 @@ from firedrake_lps.projection.algebra import with_quadrature
 from firedrake_lps.projection.elements import polynomial_degrees
 from firedrake_lps.projection.vectors import VectorAssembler, values_of, write_values
 from firedrake_lps.runs.cell_data import node_positions
+from firedrake_lps.runs.plain import to_json
+from firedrake_lps.runs.samples import has_point_values, is_nodal
 from firedrake_lps.timestepping.stepper import TimeStepper
 
 _ROUNDING, _MOST_NOISE = 1e-8, 1e-3  # relative to a response's scale
-_PROBE_TIMES = (0.0, 0.7316)  # after the start; arbitrary, so that periodic data are unlikely to vanish at both
+_LATER = 0.7316  # arbitrary, so that periodic data are unlikely to vanish both then and at the start
+# Each probe's time after the start, and its size. One of size 1 would drown the data of a flow in other units.
+_PROBES = {f"t0 + {offset}": (offset, 1.0) for offset in (0.0, _LATER)}
+_PROBES |= {f"size 1e{power}": (_LATER, 10.0**power) for power in range(-12, 13, 3) if power}
 
 
 def settings_of(stepper: TimeStepper, extra: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,7 +39,7 @@ def settings_of(stepper: TimeStepper, extra: Mapping[str, Any]) -> dict[str, Any
         "initial constants": {name: constant.values().tolist() for name, constant in model.constants().items()},
         **extra,
     }
-    return json.loads(json.dumps(settings))
+    return json.loads(to_json(settings))
 
 
 def _describe(space: backend.Space) -> str:
@@ -41,53 +47,86 @@ def _describe(space: backend.Space) -> str:
     return f"{space.block_size} x degree {degree}, {size} functions per {space.mesh().ufl_cell().cellname}"
 
 
-def response_of(model: Model) -> dict[str, list[float]]:
-    """Return how the boundary conditions and the residual act on a fixed smooth state: values and their scales.
+class Response:
+    """How the boundary conditions and the residual act on a fixed smooth state: values and their scales.
 
     That tells a changed forcing, condition or term, however it was written, and does not depend
     on how UFL prints forms. These numbers are part of the checkpoint format.
     """
-    probe, weights, residual, response = _probe(model, 0.0), _probe(model, 1.0), VectorAssembler(model.residual), {}
-    for offset in _probed(model, probe):
-        equations = values_of(residual())
-        for bc in model.bcs:
-            bc.apply(model.state)
-        for name, values in (("boundary conditions", values_of(model.state) - probe), ("equations", equations)):
-            sums = np.nan_to_num(np.array([values @ weights, np.abs(values) @ weights]))
-            response[f"{name} at t0 + {offset}"] = model.mesh.comm.allreduce(sums).tolist()
-    return response
+
+    def __init__(self, model: Model, is_probed: Callable[[backend.Space], bool] = is_nodal) -> None:
+        self._model, self._is_probed = model, is_probed
+        self._state, self._weights = (_probe(model, phase, is_probed) for phase in (0.0, 1.0))
+        self._residual = VectorAssembler(model.residual)
+        self._measure(float(model.time))
+
+    def _measure(self, time: float) -> None:
+        model, self._time = self._model, time
+        self._values: dict[str, list[float]] = {}
+        for label, probe in self._probed(_PROBES):
+            equations = values_of(self._residual())
+            for bc in model.bcs:
+                bc.apply(model.state)
+            for name, values in (("boundary conditions", values_of(model.state) - probe), ("equations", equations)):
+                with np.errstate(all="ignore"):
+                    sums = np.nan_to_num(np.array([values @ self._weights, np.abs(values) @ self._weights]))
+                self._values[f"{name} at {label}"] = model.mesh.comm.allreduce(sums).tolist()
+
+    def _probed(self, labels: Iterable[str]) -> Iterator[tuple[str, np.ndarray]]:
+        """Put the model into each probe's state and time, and then back as it was."""
+        model, state, time = self._model, values_of(self._model.state), float(self._model.time)
+        for label in labels:
+            offset, size = _PROBES[label]
+            model.time.assign(self._time + offset)
+            write_values(model.state, size * self._state)
+            yield label, size * self._state
+        write_values(model.state, state)
+        model.time.assign(time)
+
+    def metadata(self) -> dict[str, Any]:
+        """Return the responses to states of size one, and to those between that and the present state."""
+        first = self._model.state.subfunctions[0].dat.data_ro
+        present = max(self._model.mesh.comm.allgather(np.abs(first).max(initial=0))) or 1.0
+        labels = [label for label, (_, size) in _PROBES.items() if min(present, 1) <= size <= max(present, 1)]
+        response = {name: values for name, values in self._values.items() if name.split(" at ")[1] in labels}
+        return {"response": response, "response_time": self._time}
+
+    def differences(self, metadata: Mapping[str, Any]) -> list[str]:
+        """Return which of the conditions and the equations act otherwise than a checkpoint's."""
+        space = self._model.state.function_space()
+        if metadata["format"] == 1 and any(self._is_probed(field) != has_point_values(field) for field in space):
+            return Response(self._model, has_point_values).differences(metadata)
+        if (time := metadata.get("response_time", self._time)) != self._time:
+            self._measure(time)
+        changed = []
+        for name, (value, scale) in metadata["response"].items():
+            (kind, label), error = name.split(" at "), abs(self._values[name][0] - float(value))
+            if error > _ROUNDING * float(scale) and error > min(self._noise(label), _MOST_NOISE * float(scale)):
+                changed.append(kind)
+        return list(dict.fromkeys(changed))
+
+    @cached_property
+    def _finer_residual(self) -> VectorAssembler:
+        highest = max(polynomial_degrees(field)[1] for field in self._model.state.function_space())
+        return VectorAssembler(with_quadrature(self._model.residual, lambda degree: (degree or 3 * highest) + 2))
+
+    def _noise(self, label: str) -> float:
+        """Bound how much a response can depend on the partition, as the points of a simplex rule do."""
+        if not self._model.mesh.ufl_cell().is_simplex:
+            return 0.0
+        alike = [other for other, (_, size) in _PROBES.items() if size == _PROBES[label][1]]
+        changes = [values_of(self._residual()) - values_of(self._finer_residual()) for _ in self._probed(alike)]
+        return 10 * self._model.mesh.comm.allreduce(np.nansum(np.abs(changes) * self._weights))
 
 
-def _quadrature_noise(model: Model) -> float:
-    """Bound how much the response can depend on the partition, as the points of a simplex rule do."""
-    if not model.mesh.ufl_cell().is_simplex:
-        return 0.0
-    highest = max(polynomial_degrees(field)[1] for field in model.state.function_space())
-    finer = with_quadrature(model.residual, lambda degree: (degree or 3 * highest) + 2)
-    residuals, weights = [VectorAssembler(form) for form in (model.residual, finer)], _probe(model, 1.0)
-    changes = [np.subtract(*(values_of(r()) for r in residuals)) for _ in _probed(model, _probe(model, 0.0))]
-    return 10 * model.mesh.comm.allreduce(np.nansum(np.abs(changes) * weights))
-
-
-def _probed(model: Model, probe: np.ndarray) -> Iterator[float]:
-    """Put the model into the probe state at each probe time, and then back as it was."""
-    state, time = values_of(model.state), float(model.time)
-    for offset in _PROBE_TIMES:
-        model.time.assign(time + offset)
-        write_values(model.state, probe)
-        yield offset
-    write_values(model.state, state)
-    model.time.assign(time)
-
-
-def _probe(model: Model, phase: float) -> np.ndarray:
+def _probe(model: Model, phase: float, is_probed: Callable[[backend.Space], bool]) -> np.ndarray:
     """Return a state that depends on position alone, and so not on the partition."""
     function, comm = fd.Function(model.state.function_space()), model.mesh.comm
     extent = max(comm.allgather(np.abs(model.mesh.coordinates.dat.data_ro).max(initial=0)))
     for index, part in enumerate(function.subfunctions):
-        space, positions = part.function_space(), node_positions(part.function_space())
-        if positions is None:
+        if not is_probed(space := part.function_space()):
             continue
+        positions = node_positions(space)
         along = positions @ np.array([2.1, 3.3, 1.7][: positions.shape[-1]]) / extent
         values = 1 + np.sin(along[..., None] + phase + index + np.arange(space.block_size)) / 2
         # On a periodic mesh one node has several positions, which different ranks may see.
@@ -96,18 +135,10 @@ def _probe(model: Model, phase: float) -> np.ndarray:
     return values_of(function)
 
 
-def require_same_problem(
-    stored: Mapping[str, Any], settings: Mapping[str, Any], response: Mapping[str, list[float]], model: Model
-) -> None:
+def require_same_problem(stored: Mapping[str, Any], settings: Mapping[str, Any], response: Response) -> None:
     """Refuse a checkpoint of other physics or spaces, naming what differs."""
-    found = list(_differences(stored["settings"], settings))
-    if not found:
-        errors = {name: (abs(response[name][0] - value), scale) for name, (value, scale) in stored["response"].items()}
-        changed = [name for name, (error, scale) in errors.items() if error > _ROUNDING * scale]
-        if changed:
-            noise = _quadrature_noise(model)
-            changed = [name for name in changed if errors[name][0] > min(noise, _MOST_NOISE * errors[name][1])]
-        found = [f"the {name} or the mesh differ" for name in dict.fromkeys(name.split(" at ")[0] for name in changed)]
+    found = list(_differences(json.loads(to_json(stored["settings"])), settings))
+    found = found or [f"the {kind} or the mesh differ" for kind in response.differences(stored)]
     if found:
         raise CheckpointError(
             f"cannot resume, because this is another problem than the checkpoint's: {'; '.join(found)}. "

@@ -10,11 +10,19 @@ from typing import Any
 
 from firedrake_lps import __version__
 from firedrake_lps.diagnostics.averages import TimeAverage
-from firedrake_lps.errors import EXIT_STOPPED, InputError, require_integer, require_positive
+from firedrake_lps.errors import (
+    EXIT_STOPPED,
+    CheckpointError,
+    InputError,
+    require_finite,
+    require_integer,
+    require_positive,
+)
 from firedrake_lps.parallel import log, on_any_rank, on_root
 from firedrake_lps.runs import history
 from firedrake_lps.runs.checkpoints import Checkpoints
 from firedrake_lps.runs.folder import PathLike, RunFolder
+from firedrake_lps.runs.plain import as_plain
 from firedrake_lps.runs.progress import Progress
 from firedrake_lps.runs.recorder import Column, Recorder
 from firedrake_lps.runs.stopping import StopSignals, is_out_of_time, walltime_seconds
@@ -85,7 +93,7 @@ def run(
     progress
         Whether rank 0 shows progress on standard error.
     report
-        Called on all ranks at the end; its plain values go into the summary as ``"results"``.
+        Called on all ranks at the end; its values go into the summary as ``"results"``.
     command
         Plain values to store with the run, from which the caller can set it up again.
 
@@ -110,6 +118,7 @@ def run(
     )
     keep = require_integer("keep_checkpoints", keep_checkpoints, minimum=1)
     every = None if fields_every is None else require_integer("fields_every", fields_every, minimum=0)
+    t_end = require_finite("t_end", t_end)
     folder, comm, last_step = RunFolder(output), stepper.model.mesh.comm, _last_step(stepper, t_end)
     recorder = Recorder(folder, stepper, columns or {}, averages or {}, every, last_step)
     with StopSignals() as signals:
@@ -118,11 +127,14 @@ def run(
             if not resume:
                 on_root(comm, folder.require_no_run)
             checkpoints = Checkpoints(folder, stepper, averages or {}, keep, command)
+            checkpoints.check_resumable(required=resume)
             is_restored = resume and checkpoints.restore()
+            if not is_restored:
+                on_root(comm, lambda: _require_no_history(folder))
             job = _Job(folder, stepper, t_end, recorder, checkpoints, {"command": command, "t_end": t_end})
             job.begin(initial, is_restored=is_restored)
             job.advance(schedule, signals, callbacks, progress=progress)
-            return job.summarize("finished", results=dict(report()) if report else {})
+            return job.summarize("finished", results=as_plain(dict(report())) if report else {})
         finally:
             folder.unlock()
 
@@ -134,9 +146,16 @@ class _Schedule:
     walltime: float | None
 
 
+def _require_no_history(folder: RunFolder) -> None:
+    """Refuse to start afresh over computed steps. One row is left by a job that died before its first checkpoint."""
+    if (rows := history.count_rows(folder.history)) > 1:
+        raise CheckpointError(
+            f"{folder.path} has a history of {rows} rows, but no checkpoint to resume from. "
+            f"Put {folder.checkpoint_folder.name}/ back, or choose another output folder."
+        )
+
+
 def _last_step(stepper: TimeStepper, t_end: float) -> int:
-    if not isinstance(t_end, int | float) or not math.isfinite(t_end):
-        raise InputError(f"t_end must be a finite number, not {t_end!r}")
     last = math.ceil((t_end - stepper.start_time) / stepper.dt - 1e-6)
     if last < stepper.step:
         raise InputError(f"t_end = {t_end:g} lies before the run's present time, {stepper.t:g}")

@@ -4,13 +4,14 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.interpolate import LinearNDInterpolator
-from scipy.spatial import Delaunay, KDTree
+from scipy.spatial import KDTree
 
 from firedrake_lps.errors import InputError
-from firedrake_lps.runs.checkpoint_file import GROUP, newest_usable
+from firedrake_lps.runs.checkpoint_file import GROUP, name_in_file, newest_usable
 from firedrake_lps.runs.folder import PathLike, RunFolder
 from firedrake_lps.runs.history import read_history
 
@@ -19,6 +20,7 @@ _MOST_NODES = 150_000
 _BOOKKEEPING = ("step", "t", "seconds", "nonlinear_iterations", "linear_iterations")
 
 
+@matplotlib.rc_context({"text.parse_math": False, "text.usetex": False})  # names are text, dollar signs and all
 def plot_run(folder: PathLike, file: PathLike | None = None) -> Path:
     """Draw a finished or running job into `file`, by default ``flow.png`` in its folder. Call it on one rank."""
     run = RunFolder(folder)
@@ -28,14 +30,14 @@ def plot_run(folder: PathLike, file: PathLike | None = None) -> Path:
         raise InputError(f"{folder} has no checkpoint to draw yet")
     (path, metadata), history = found, read_history(folder) if run.history.exists() else {}
     name = metadata["fields"][0]
-    points, values, reach, plane = _read_field(path, name)
+    points, values, reach, plane = _read_field(path, name_in_file(name, metadata["format"]))
     width, height = np.ptp(points, axis=0) if points.shape[1] == 2 else (3, 1)
     charts = _charts(history)
     is_wide = width > 2 * height
     figure = Figure(
         figsize=(10, 6.5 if charts else 3) if is_wide else (11 if charts else 6.2, 5.2), layout="constrained"
     )
-    names = list(charts)
+    names = [f"chart {number}" for number in range(len(charts))]
     layout: Any = (
         [["field"] * max(len(names), 1), *([names] if names else [])]
         if is_wide
@@ -44,13 +46,13 @@ def plot_run(folder: PathLike, file: PathLike | None = None) -> Path:
     axes = figure.subplot_mosaic(layout, width_ratios=[1.25, 1] if names and not is_wide else None)
     _draw_field(axes["field"], name, points, values, reach, is_wide=is_wide)
     axes["field"].set_title(f"{name} at t = {metadata['t']:g}{plane}")
-    for title, columns in charts.items():
+    for chart, (title, columns) in zip(map(axes.__getitem__, names), charts.items(), strict=True):
         for column in columns:
-            axes[title].plot(history["t"], history[column], label=column.replace("_", " ").removesuffix(" dissipation"))
-        axes[title].set(xlabel="t", ylabel=title)
-        axes[title].grid(alpha=0.3)
+            chart.plot(history["t"], history[column], label=column.replace("_", " ").removesuffix(" dissipation"))
+        chart.set(xlabel="t", ylabel=title)
+        chart.grid(alpha=0.3)
         if len(columns) > 1:
-            axes[title].legend()
+            chart.legend()
     target = run.path / "flow.png" if file is None else Path(file)
     figure.savefig(target, dpi=110)
     return target
@@ -86,8 +88,9 @@ def _read_field(path: Path, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarr
     if nodes.size > _MOST_NODES and (weights.max(axis=1) > 0.999).any():
         keep &= weights.max(axis=1) > 0.999  # the vertices are detail enough
     reach = np.broadcast_to(0.6 * sizes[:, None], nodes.shape)[keep]
-    points, first = np.unique(points[keep][:, :2].round(12), axis=0, return_index=True)
-    return points, values[nodes[keep][first]], reach[first], plane
+    points = points[keep][:, :2]
+    first = np.unique(((points - points.min(axis=0)) / sizes.min()).round(4), axis=0, return_index=True)[1]
+    return points[first], values[nodes[keep][first]], reach[first], plane
 
 
 def _draw_field(
@@ -103,7 +106,7 @@ def _draw_field(
     )
     grid = np.stack(np.meshgrid(x, y), axis=-1)
     distance, nearest = KDTree(points).query(grid)
-    image = LinearNDInterpolator(Delaunay(points), values)(grid)
+    image = LinearNDInterpolator((points - (left, bottom)) / pixel, values)((grid - (left, bottom)) / pixel)
     image[distance > reach[nearest]] = np.nan  # holes and notches, which the triangulation fills
     is_vector = values.shape[1] > 1
     shades = np.linalg.norm(image, axis=-1) if is_vector else image[..., 0]

@@ -1,8 +1,9 @@
 """What a run notes at each step: the history's row, the averages and the snapshots."""
 
 import logging
-import re
+import numbers
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,9 +12,11 @@ from firedrake.petsc import PETSc
 
 from firedrake_lps.diagnostics.averages import TimeAverage
 from firedrake_lps.errors import InputError, import_extra
+from firedrake_lps.models.model import by_distinct_names
 from firedrake_lps.parallel import log, on_root
 from firedrake_lps.runs import history
 from firedrake_lps.runs.folder import RunFolder
+from firedrake_lps.runs.plain import as_numbers
 from firedrake_lps.runs.series import FieldSeries
 from firedrake_lps.solvers.steady import Statistics
 from firedrake_lps.timestepping.stepper import TimeStepper
@@ -34,9 +37,6 @@ class Recorder:
         fields_every: int | None,
         last_step: int,
     ) -> None:
-        for name in (*columns, *averages):
-            if not re.fullmatch(r"\w[\w.-]*", name):
-                raise InputError(f"{name!r} cannot name a column or an average: use letters, digits and underscores")
         if not all(map(callable, columns.values())):
             raise InputError("each column must be a function of no arguments, such as a Probe or a BoundaryForce")
         self._folder, self._stepper, self._columns, self._averages = folder, stepper, columns, averages
@@ -45,8 +45,8 @@ class Recorder:
         self.last_recorded: int | None = None
         self._series = None
         if self._every and self._has_vtk(required=fields_every is not None):
-            means = {f"mean_{name}": average.mean for name, average in averages.items()}
-            self._series = FieldSeries(folder, stepper.model.fields | means, self._comm)
+            means = [(f"mean_{name}", average.mean) for name, average in averages.items()]
+            self._series = FieldSeries(folder, by_distinct_names([*stepper.model.fields.items(), *means]), self._comm)
 
     def _has_vtk(self, *, required: bool) -> bool:
         try:
@@ -60,7 +60,7 @@ class Recorder:
 
     def rewind(self, last_step: int) -> None:
         """Forget the steps after `last_step`, which will be taken again."""
-        on_root(self._comm, lambda: history.rewind(self._folder.history, last_step))
+        on_root(self._comm, lambda: history.rewind(self._folder, last_step))
         if self._series is not None:
             self._series.rewind(last_step)
 
@@ -70,12 +70,14 @@ class Recorder:
         stepper = self._stepper
         for average in self._averages.values():
             average.update(stepper.t)
-        measured = {"step": stepper.step, "t": stepper.t, **stepper.model.diagnostics()}
-        extra = {key: value for name, column in self._columns.items() for key, value in _entries(name, column())}
-        work = {**vars(statistics), "seconds": time.perf_counter() - began}
-        if clash := extra.keys() & (measured.keys() | work.keys()):
-            raise InputError(f"the history already has a column {clash.pop()!r}")
-        on_root(self._comm, lambda: history.append_row(self._folder.history, measured | work | extra))
+        measured = [("step", stepper.step), ("t", stepper.t), *stepper.model.diagnostics().items()]
+        extra = [(name, column()) for name, column in self._columns.items()]
+        work = [*vars(statistics).items(), ("seconds", time.perf_counter() - began)]
+        row = [entry for name, value in (*measured, *work, *extra) for entry in _entries(str(name), value)]
+        ((name, count),) = Counter(name for name, _ in row).most_common(1)
+        if count > 1:
+            raise InputError(f"the history already has a column {name!r}. Give yours another name.")
+        on_root(self._comm, lambda: history.append_row(self._folder.history, dict(row)))
         self.last_recorded = stepper.step
         if self._series is not None and (stepper.step % self._every == 0 or stepper.step == self._last_step):
             self._series.write(stepper.step, stepper.t)
@@ -83,5 +85,10 @@ class Recorder:
 
 def _entries(name: str, value: Any) -> list[tuple[str, float]]:
     """Return a number under its name, and an array's entries as ``name_0``, ``name_1``, ..."""
-    values = np.asarray(value, dtype=float)
+    if isinstance(value, numbers.Integral):
+        return [(name, int(value))]
+    try:
+        values = as_numbers(value)
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"the column {name!r} must be a real number or an array of them, not {value!r}") from error
     return [("_".join([name, *map(str, index)]), float(values[index])) for index in np.ndindex(values.shape)]

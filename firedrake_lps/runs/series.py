@@ -1,5 +1,7 @@
 """The fields for ParaView: fields.pvd, which lists one snapshot for each written step."""
 
+import html
+import re
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,7 +18,9 @@ class FieldSeries:
 
     def __init__(self, folder: RunFolder, fields: Mapping[str, fd.Function], comm: Comm) -> None:
         self._index, self._snapshots, self._comm = folder.series, folder.path / "fields", comm
-        self._fields = [fd.Function(field.function_space(), val=field.dat, name=name) for name, field in fields.items()]
+        self._fields = [
+            fd.Function(field.function_space(), val=field.dat, name=_as_xml(name)) for name, field in fields.items()
+        ]
         self._entries: dict[int, tuple[str, str]] = {}  # on rank 0: each step's time and file
 
     def rewind(self, last_step: int) -> None:
@@ -47,7 +51,7 @@ class FieldSeries:
 
     def _add(self, step: int, t: float, own_index: Path) -> None:
         (entry,) = ElementTree.parse(own_index).iter("DataSet")
-        self._entries[step] = (repr(t), f"{self._snapshots.name}/{entry.attrib['file']}")
+        self._entries[step] = (repr(float(t)), f"{self._snapshots.name}/{entry.attrib['file']}")
         own_index.unlink()
         self._write_index()
 
@@ -55,6 +59,12 @@ class FieldSeries:
         lines = [f'<DataSet timestep="{t}" file="{file}"/>' for _, (t, file) in sorted(self._entries.items())]
         head = ['<?xml version="1.0"?>', '<VTKFile type="Collection" version="0.1">', "<Collection>"]
         write_atomically(self._index, "\n".join([*head, *lines, "</Collection>", "</VTKFile>", ""]))
+
+
+def _as_xml(name: str) -> str:
+    """Return a name as the ASCII text of an attribute, since Firedrake's writer puts it into the file as it is."""
+    name = re.sub(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]", lambda match: ascii(match[0])[1:-1], name)  # XML has none
+    return html.escape(name).encode("ascii", "xmlcharrefreplace").decode()
 
 
 def _step(path: Path) -> int:

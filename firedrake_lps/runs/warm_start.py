@@ -8,10 +8,9 @@ from firedrake_lps.errors import CheckpointError
 from firedrake_lps.models.model import Model
 from firedrake_lps.parallel import on_root
 from firedrake_lps.projection.backend import quiet_point_location
-from firedrake_lps.projection.elements import set_to
 from firedrake_lps.runs import checkpoint_file
-from firedrake_lps.runs.cell_data import as_nodal
 from firedrake_lps.runs.folder import PathLike
+from firedrake_lps.runs.samples import as_nodal, fit, is_nodal
 
 
 def start_from(model: Model, source: PathLike) -> None:
@@ -27,7 +26,8 @@ def start_from(model: Model, source: PathLike) -> None:
     with fd.CheckpointFile(str(path), "r", comm=model.mesh.comm) as file:
         mesh = file.load_mesh(metadata["mesh_name"])
         for name, field in model.fields.items():
-            stored = file.load_function(mesh, name) if name in metadata["fields"] else None
+            in_file = checkpoint_file.name_in_file(name, metadata["format"])
+            stored = file.load_function(mesh, in_file) if name in metadata["fields"] else None
             if (
                 stored is None
                 or stored.ufl_shape != field.ufl_shape
@@ -36,6 +36,7 @@ def start_from(model: Model, source: PathLike) -> None:
                 raise CheckpointError(f"{path} has no {name} of shape {field.ufl_shape} in {model.dimension}D")
             try:
                 with quiet_point_location():
-                    set_to(field, as_nodal(field).copy(deepcopy=True).interpolate(stored))
+                    values = as_nodal(field).copy(deepcopy=True).interpolate(stored)
             except fd.DofNotDefinedError as error:
                 raise CheckpointError(f"the mesh of {path} does not cover this one") from error
+            field.interpolate(values) if is_nodal(field.function_space()) else fit(field, values)

@@ -1,12 +1,14 @@
 """The nonlinear iterations that a model can be solved with."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_lps.errors import require_integer
+from firedrake_lps.projection import backend
+from firedrake_lps.solvers.couplings import FieldLayout
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,17 +54,18 @@ class Anderson:
         self._depth = depth
         self._past: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def __call__(self, x: PETSc.Vec, step: PETSc.Vec) -> Any:
-        """Change `step` so that it leads to the combination of iterates with the smallest step."""
+    def __call__(self, x: PETSc.Vec, step: PETSc.Vec, layout: FieldLayout, field_weights: np.ndarray) -> bool:
+        """Change `step` so that it leads to the combination of iterates with the smallest weighted step."""
         self._past = [*self._past[-self._depth :], (x.array_r - step.array_r, step.array_r.copy())]
         if len(self._past) == 1:
             return False
         images, steps = (np.diff(np.array(part), axis=0) for part in zip(*self._past, strict=True))
-        comm = x.comm.tompi4py()
-        gram, moments = comm.allreduce(steps @ steps.T), comm.allreduce(steps @ step.array_r)
+        weighted = steps * layout.scale(np.ones(layout.size), field_weights**2)
+        gram, moments = layout.comm.allreduce(weighted @ steps.T), layout.comm.allreduce(weighted @ step.array_r)
         scale = np.sqrt(np.diag(gram))
         if not np.all(np.isfinite(gram)) or not np.all(scale):
             return False
         weights = np.linalg.lstsq(gram / np.outer(scale, scale), moments / scale, rcond=1e-12)[0] / scale
-        step.array[:] += weights @ images
+        with backend.writing(step) as values:
+            values += weights @ images
         return True

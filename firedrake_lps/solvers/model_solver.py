@@ -13,6 +13,7 @@ from firedrake_lps.memory import fits_in_memory
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Lagged, substitute
 from firedrake_lps.parallel import log
+from firedrake_lps.projection import backend
 from firedrake_lps.projection.algebra import derivative
 from firedrake_lps.projection.fields import all_coefficients
 from firedrake_lps.projection.forms import LPSForm
@@ -47,9 +48,8 @@ class ModelSolver:
         self._user = petsctools.flatten_parameters(dict(options.solver_parameters or {}))
         self._residual = residual if options.iteration.freezes_wind else substitute(residual, Lagged, model.state)
         self._jacobian = derivative(self._residual, model.state)
-        unknown = {id(dat) for dat in model.state.dat}
         functions = all_coefficients(self._jacobian.expressions())
-        self._is_linear = not any(id(dat) in unknown for function in functions for dat in function.dat)
+        self._looks_linear = not any(backend.share_data(function, model.state) for function in functions)
         # A user's own pc_type replaces a preset; anything else amends it.
         self.preset = options.preset or (None if "pc_type" in self._user else default_preset(self._jacobian))
         self._solver = self._build(self._user)
@@ -58,10 +58,9 @@ class ModelSolver:
     def _build(self, amendments: Mapping[str, Any]) -> ReusingSolver:
         model, options = self._model, self._options
         defaults = {
-            "snes_type": "ksponly" if self._is_linear else "newtonls",
+            "snes_type": "newtonls",
             "snes_max_it": options.iteration.max_iterations,
             "snes_rtol": 0.0,
-            "snes_stol": 1e-11,  # a state that is already steady has only rounding left to reduce
             "snes_divergence_tolerance": 1e3,
             "ksp_rtol": AUTOMATIC_RTOL,
         }
@@ -71,6 +70,7 @@ class ModelSolver:
             model.bcs,
             J=self._jacobian,
             iteration=options.iteration,
+            looks_linear=self._looks_linear,
             nullspace=model.nullspace,
             solver_parameters={**defaults, **PRESETS.get(self.preset or "", {}), **amendments},
             options_prefix=options.options_prefix,
@@ -80,6 +80,10 @@ class ModelSolver:
     def discard_preconditioner(self) -> None:
         """Have the next solve build a new one, since the problem has changed."""
         self._solver.discard_preconditioner()
+
+    def field_weights(self) -> np.ndarray:
+        """Return factors that made the fields' changes comparable in the last solve."""
+        return self._solver.field_weights()
 
     def solve(self, guess: np.ndarray | None = None, *, rtol: float | None = None, fall_back: bool = True) -> None:
         """Solve, and add to the iteration counts."""

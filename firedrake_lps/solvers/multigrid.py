@@ -15,7 +15,13 @@ from firedrake_lps.projection.algebra import with_quadrature
 from firedrake_lps.projection.coarsening import Coarsening, can_coarsen
 from firedrake_lps.projection.elements import polynomial_degrees
 from firedrake_lps.projection.forms import LPSForm
-from firedrake_lps.projection.matrices import MatrixAssembler, MatrixFreeOperator, NodeBlockAssembler, Parameters
+from firedrake_lps.projection.matrices import (
+    MatrixAssembler,
+    MatrixFreeOperator,
+    NodeBlockAssembler,
+    Parameters,
+    set_mask,
+)
 from firedrake_lps.projection.vectors import constrained_rows
 from firedrake_lps.solvers.pinning import PinnedMatrix
 from firedrake_lps.solvers.smoother import NodeBlockILU
@@ -46,7 +52,6 @@ class Multigrid:
                 "Refine at least twice, as in MeshHierarchy(coarse_mesh, 2)[-1], or use the direct solver."
             )
         self._updates: list[Callable[[], Any]] = []
-        self.smoothers: list[NodeBlockILU] = []
         form = _with_fewer_points(form)
         levels, prolongations = [(form, bcs)], []
         while len(levels) == 1 or (_space(form).dim() > _COARSEST_UNKNOWNS and can_coarsen(form)):
@@ -83,11 +88,11 @@ class Multigrid:
         product = MatrixFreeOperator(form, bcs, parameters)
         self._updates.append(product)
         if node_blocks:
-            self.smoothers.append(NodeBlockILU(NodeBlockAssembler(form, bcs, parameters)))
+            smoother = NodeBlockILU(NodeBlockAssembler(form, bcs, parameters))
             ksp.setOperators(product.petsc)
             ksp.pc.setType("python")
-            ksp.pc.setPythonContext(self.smoothers[-1])
-            self._updates.append(self.smoothers[-1])
+            ksp.pc.setPythonContext(smoother)
+            self._updates.append(smoother)
         else:
             assembler = MatrixAssembler(form, bcs, parameters=parameters)
             ksp.setOperators(product.petsc, assembler.petsc)
@@ -114,6 +119,5 @@ def _keep_boundary_values(prolongation: PETSc.Mat, *levels: tuple[LPSForm, Seque
     """Stop corrections and residuals from passing through the constrained unknowns of either level."""
     masks = prolongation.createVecs()[::-1]
     for mask, (form, bcs) in zip(masks, levels, strict=True):
-        mask.set(1)
-        mask.array[constrained_rows(_space(form), bcs)] = 0
+        set_mask(mask, constrained_rows(_space(form), bcs))
     prolongation.diagonalScale(*masks)

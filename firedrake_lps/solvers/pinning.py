@@ -3,7 +3,10 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_lps.projection import backend
 from firedrake_lps.projection.matrices import MatrixAssembler
+
+_PIN = 1e40  # times the row's largest entry, which may have other units than its diagonal
 
 
 class PinnedMatrix:
@@ -24,9 +27,10 @@ class PinnedMatrix:
             return matrix
         shift = matrix.createVecLeft()
         first, last = shift.getOwnershipRange()
-        for row in _independent_rows(nullspace, shift):
-            if first <= row < last:
-                shift.array[row - first] = np.abs(matrix.getRow(row)[1]).max()
+        own = [row for row in _independent_rows(nullspace, shift) if first <= row < last]
+        with backend.writing(shift) as values:
+            for row in own:
+                values[row - first] = _PIN * np.abs(matrix.getRow(row)[1]).max()
         matrix.setDiagonal(shift, addv=PETSc.InsertMode.ADD_VALUES)
         shift.destroy()
         return matrix
@@ -40,9 +44,10 @@ def _independent_rows(nullspace: PETSc.NullSpace, like: PETSc.Vec) -> list[int]:
         vectors[-1].set(1)
     rows, unit = [], like.duplicate()
     for index, vector in enumerate(vectors):
-        unit.array[:] = np.abs(vector.array_r)
+        vector.copy(unit).abs()
         rows.append(unit.max()[0])
-        unit.array[:] = np.arange(*unit.getOwnershipRange()) == rows[-1]
+        with backend.writing(unit) as values:
+            values[:] = np.arange(*unit.getOwnershipRange()) == rows[-1]
         for later in vectors[index + 1 :]:
             later.axpy(-later.dot(unit) / vector.dot(unit), vector)
     return rows

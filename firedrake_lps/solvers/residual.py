@@ -15,36 +15,46 @@ from firedrake_lps.projection.assembly import boundary_expression
 from firedrake_lps.projection.forms import LPSForm, is_empty
 from firedrake_lps.projection.matrices import Parameters
 from firedrake_lps.projection.vectors import VectorAssembler, constrained_rows, read_values, values_of, write_values
+from firedrake_lps.solvers.couplings import FieldLayout
 
 
 class Residual:
-    """F(u), zero in the constrained rows. What does not depend on u is assembled once a solve."""
+    """F(u), zero in the constrained `rows`. What does not depend on u is assembled once a solve.
+
+    Attributes
+    ----------
+    data_norms
+        The size of that constant part in each equation.
+    range
+        The complement of the Jacobian's range, to be removed.
+    """
 
     def __init__(self, form: LPSForm, u: fd.Function, bcs: Sequence[fd.DirichletBC], parameters: Parameters) -> None:
-        own = {id(dat) for dat in u.dat}
-        varying, fixed = partition(form, lambda functions: any(id(dat) in own for f in functions for dat in f.dat))
-        self._u, self._bcs = u, bcs
+        varying, fixed = partition(form, lambda functions: any(backend.share_data(f, u) for f in functions))
+        self._u, self._bcs, self.layout = u, bcs, FieldLayout(u.function_space())
         self._varying = VectorAssembler(varying, parameters)
         self._fixed = None if is_empty(fixed.plain) and not fixed.terms else VectorAssembler(fixed, parameters)
-        self._offset = np.zeros_like(values_of(u))
-        self._rows = constrained_rows(u.function_space(), bcs)
+        self._offset, self.data_norms = np.zeros(self.layout.size), np.zeros(len(self.layout))
+        self.rows = constrained_rows(u.function_space(), bcs)
         self._boundary = fd.Function(u.function_space())
         self._boundary_inputs: list[Any] | None = None
         self._boundary_values = np.zeros(0)
         self._value = backend.vector_layout(u.function_space())
         self._remembered: np.ndarray | None = None
-        self.range: PETSc.NullSpace | None = None  # the complement of the Jacobian's range, to be removed
+        self.range: PETSc.NullSpace | None = None
 
     @PETSc.Log.EventDecorator("LPSResidual")
     def prepare(self) -> None:
         """Read the data of the next solve."""
+        self._remembered = None
         if self._fixed is not None:
-            read_values(self._fixed(), self._offset)
+            read_values(self._fixed(), self._offset)[self.rows] = 0
+            self.data_norms = self.layout.norms(self._offset)
         inputs = self._inputs_of_conditions()
         if inputs is None or inputs != self._boundary_inputs:
             for bc in self._bcs:
                 bc.apply(self._boundary)
-            self._boundary_values = values_of(self._boundary)[self._rows]
+            self._boundary_values = values_of(self._boundary)[self.rows]
             self._boundary_inputs = inputs
 
     def _inputs_of_conditions(self) -> list[Any] | None:
@@ -61,16 +71,18 @@ class Residual:
             inputs += [[backend.boundary_value_holder(bc)], [c.values().tolist() for c in backend.constants_in(value)]]
         return inputs
 
-    def constrain(self, x: PETSc.Vec) -> None:
-        """Put the boundary values into a vector."""
-        x.array[self._rows] = self._boundary_values
+    def constrained(self, values: np.ndarray) -> np.ndarray:
+        """Return a copy of a state with the boundary values."""
+        values = values.copy()
+        values[self.rows] = self._boundary_values
+        return values
 
-    def norm(self, x: PETSc.Vec) -> float:
-        """Return the norm of F(x). The next call reuses F(x) if it is for the same x."""
+    def norms(self, x: PETSc.Vec) -> np.ndarray:
+        """Return the norm of each equation of F(x). The next call reuses F(x) if it is for the same x."""
         self._remembered = None
         self(x, self._value)
         self._remembered = x.array_r.copy()
-        return self._value.norm()
+        return self.layout.norms(self._value.array_r)
 
     @PETSc.Log.EventDecorator("LPSResidual")
     def __call__(self, x: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -80,8 +92,10 @@ class Residual:
         if remembered is not None and not on_any_rank(self._u.comm, not np.array_equal(remembered, x.array_r)):
             self._value.copy(result)
             return
-        values = read_values(self._varying(), result.array_w)
-        values += self._offset
-        values[self._rows] = 0
+        assembled = self._varying()
+        with backend.writing(result) as values:
+            read_values(assembled, values)
+            values += self._offset
+            values[self.rows] = 0
         if self.range is not None:
             self.range.remove(result)

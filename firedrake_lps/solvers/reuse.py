@@ -1,18 +1,24 @@
 """A solver for a sequence of similar problems, which does no more work than each needs."""
 
 import math
+import weakref
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 
+from firedrake_lps.projection.vectors import write_values
 from firedrake_lps.solvers.iterations import Iteration
 from firedrake_lps.solvers.solver import ConvergenceError, Solver
+from firedrake_lps.solvers.weighting import Weighting
 
 AUTOMATIC_RTOL = 1e-13  # as ksp_rtol, it leaves the linear tolerance to this solver
 _SET_UP_COST = {"mg": 6.0, "lu": 25.0}  # in Krylov iterations; other preconditioners are not reused
 _SAFETY = 0.8  # the last linear solve aims below the nonlinear tolerance
 _LARGE_CHANGE = 0.3  # a Newton update this large, relative to the state, outdates the preconditioner
 _FORCING_RANGE = (1e-5, 0.1)
+_LOOSEST_RTOL = 0.5
+_UNSYMMETRIC_METHODS = ("fgmres", "gmres", "preonly")  # weights would take away the symmetry that others need
 
 
 class PreconditionerAge:
@@ -39,33 +45,58 @@ class PreconditionerAge:
 
 
 class ReusingSolver(Solver):
-    """Keeps its preconditioner while that pays, and stops each linear solve where the nonlinearity takes over."""
+    """Keeps its preconditioner while that pays, and stops each linear solve where the nonlinearity takes over.
 
-    def __init__(self, *arguments: Any, iteration: Iteration, **keywords: Any) -> None:
+    PETSc sees each equation times a weight, so that its one norm serves all of their tolerances.
+
+    Parameters
+    ----------
+    looks_linear
+        Whether to expect that one iteration will do. The residual decides if it has.
+    """
+
+    def __init__(self, *arguments: Any, iteration: Iteration, looks_linear: bool, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
-        self._iteration, options = iteration, self._options.parameters
+        self._iteration, self._looks_linear, options = iteration, looks_linear, self._options.parameters
         self._age = PreconditionerAge(
             _SET_UP_COST.get(options.get("pc_type"), 0) * (options.get("ksp_type") != "preonly")
         )
-        self._is_inexact = float(options["ksp_rtol"]) == AUTOMATIC_RTOL and self.snes.getType() != "ksponly"
+        is_newton = self.snes.getType() == "newtonls"
+        self._is_inexact = float(options["ksp_rtol"]) == AUTOMATIC_RTOL and is_newton
         # By iteration: the share of the residual that it last left to the nonlinearity.
         self._remainders: dict[int, float] = {}
         self._pending: tuple[int, float] | None = None  # the iteration and residual of a linear solve not yet judged
         self._is_fresh = False
-        self._rtol = 0.0
+        self._given_rtol = self._aim = 0.0
         self._guess: np.ndarray | None = None
         self.nonlinear_iterations = self.linear_iterations = 0
         if keywords.get("nullspace") is not None:
             self._residual.range = self._operator.petsc.getNullSpace()
+        self._weighting = Weighting(self._layout)
+        self._is_weighted = is_newton and len(self._layout) > 1 and self.snes.ksp.getType() in _UNSYMMETRIC_METHODS
+        if self._is_weighted:
+            self._newton_matrix = self._weighting.attach(
+                self.snes.ksp, self._operator.petsc, self._preconditioner.petsc
+            )
+        has_own_factors = options.get("pc_type") == "lu" and self._preconditioner is not self._operator
+        self._is_balanced = self._is_weighted and has_own_factors
+        if is_newton:
+            solver = weakref.proxy(self)
+            self.snes.setUpdate(lambda snes, iteration: solver._take_aim())
 
     def discard_preconditioner(self) -> None:
         """Have the next solve build a new one, and forget how the last one went."""
         self._age.expire()
+        self._tolerance.forget_couplings()
         self._remainders, self._pending = {}, None
+
+    def field_weights(self) -> np.ndarray:
+        """Return factors that made the fields' changes comparable in the last solve."""
+        return self._tolerance.field_weights()
 
     def solve_to(self, rtol: float, guess: np.ndarray | None = None) -> None:
         """Reduce the residual at the unknown's present value by `rtol`, starting from `guess` if that is better."""
-        self._rtol, self._guess = rtol, guess
+        self._given_rtol, self._guess = rtol, guess
         self.nonlinear_iterations = self.linear_iterations = 0
         try:
             self._attempt(always_rebuild=False)
@@ -78,7 +109,8 @@ class ReusingSolver(Solver):
         self._always_rebuild = always_rebuild
         accelerator = self._iteration.accelerator()
         if accelerator is not None and self.snes.getType() == "newtonls":
-            self.snes.setLineSearchPreCheck(accelerator)
+            layout, tolerance = self._layout, self._tolerance
+            self.snes.setLineSearchPreCheck(lambda x, step: accelerator(x, step, layout, tolerance.field_weights()))
         try:
             self.solve()
             self._judge_linear_solve()
@@ -89,36 +121,62 @@ class ReusingSolver(Solver):
             self.nonlinear_iterations += self.snes.getIterationNumber()
             self.linear_iterations += self.snes.getLinearSolveIterations()
 
-    def _begin(self) -> None:
-        super()._begin()
-        reference = self._residual.norm(self._x)
-        target = max(self._rtol * reference, float(self._options.parameters.get("snes_atol", 1e-100)))
-        self.snes.setTolerances(atol=target if math.isfinite(target) else 0.0)
-        if "ksp_atol" not in self._options.parameters:
-            self.snes.ksp.setTolerances(atol=_SAFETY * self.snes.getTolerances()[1])
-        if self._guess is not None:
-            self._start_from(self._guess)
-            if not self._residual.norm(self._x) < reference:
-                self._start_from(self._start.array_r)
+    def _rtol(self) -> float:
+        return max(self._given_rtol, super()._rtol())
 
-    def _start_from(self, values: np.ndarray) -> None:
-        self._x.array_w[:] = values
-        self._residual.constrain(self._x)
+    def _begin(self, start: np.ndarray) -> None:
+        super()._begin(start)
+        if self._guess is not None and self._judges:
+            self._start_from(self._residual.constrained(self._guess))
+            if not self._tolerance.growth(self._residual.norms(self._x)) < 1:
+                self._start_from(start)
+        write_values(self._u, self._x.array_r)
+        self._jacobian.update()
+        self._jacobian.is_prepared = True
+
+    def _evaluate(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        super()._evaluate(x, f)
+        self._weighting.apply(f)
+
+    def _residual_norms(self) -> np.ndarray:
+        return self._weighting.unweighted_norms(self._f)
+
+    def _take_aim(self) -> None:
+        """Weigh the equations for the next iteration, and note the norm that would meet all their tolerances."""
+        self._judge_linear_solve()
+        weights, aims = self._tolerance.aims()
+        if self._is_weighted:
+            self._weighting.change_to(weights, self._f)
+        self._aim = max((self._weighting.weights * aims).min(), self.snes.getTolerances()[1] * weights.min())
 
     def _update_preconditioner(self) -> None:
-        self._judge_linear_solve()
         iteration = self.snes.getIterationNumber()
-        if self._always_rebuild or (
-            iteration and self.snes.getSolutionUpdate().norm() > _LARGE_CHANGE * self._x.norm()
-        ):
+        if self._always_rebuild or (iteration and self._last_step_was_large()):
             self._age.expire()
         self._is_fresh = self._age.renew()
         if self._is_fresh:
             super()._update_preconditioner()
+            if self._is_balanced:
+                self._weighting.balance(self._preconditioner.petsc, *self._tolerance.couplings.balance)
+        norm = self._f.norm()
         if self._is_inexact:
-            expected = self._remainders.get(iteration, self._remainders.get(iteration - 1, 0.1) / 10)
-            self.snes.ksp.setTolerances(rtol=float(np.clip(expected / 2, *_FORCING_RANGE)))
-        self._pending = iteration, self._f.norm()
+            rtol = max(self._forcing(iteration), _SAFETY * self._aim / norm)
+            self.snes.ksp.setTolerances(rtol=float(np.clip(rtol, AUTOMATIC_RTOL, _LOOSEST_RTOL)))
+        self._pending = iteration, norm
+
+    def _forcing(self, iteration: int) -> float:
+        """Return the relative residual below which a linear solve would not help the nonlinear one."""
+        first, (least, most) = 0.0 if self._looks_linear else 0.1, _FORCING_RANGE
+        expected = self._remainders.get(iteration, self._remainders.get(iteration - 1, first) / 10)
+        forcing = float(np.clip(expected / 2, 0.0 if self._looks_linear else least, most))
+        return min(forcing, most * self._tolerance.safe_share())
+
+    def _last_step_was_large(self) -> bool:
+        if self._looks_linear:
+            return False
+        weights = self.field_weights()
+        step, state = (weights * self._layout.norms(v.array_r) for v in (self.snes.getSolutionUpdate(), self._x))
+        return bool(np.linalg.norm(step) > _LARGE_CHANGE * np.linalg.norm(state))
 
     def _judge_linear_solve(self) -> None:
         if self._pending is None:

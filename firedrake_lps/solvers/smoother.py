@@ -13,7 +13,7 @@ from firedrake_lps.projection.matrices import NodeBlockAssembler
 from firedrake_lps.projection.writer import kernel_text
 from firedrake_lps.solvers.subdomain import Subdomain
 
-_ARRAYS = ("lower_start", "upper_start", "nodes", "blocks", "work", "source", "row_of", "place")
+_ARRAYS = ("lower_start", "upper_start", "nodes", "blocks", "work", "source", "row_of", "place", "scales")
 
 
 class _Factors(ctypes.Structure):
@@ -45,6 +45,7 @@ class NodeBlockILU:
             "source": self._subdomain.sources()[node_of].astype(np.int32),
             "row_of": row_of,
             "place": places.reshape(rows, size)[node_of].astype(np.int32),
+            "scales": np.zeros(rows * size),
         }
         self._factors = _Factors(rows, self._subdomain.owned, *(self._arrays[name].ctypes.data for name in _ARRAYS))
         self._call("lay_out", *(array.astype(np.int32, copy=False) for array in (pattern.indptr, pattern.indices)))
@@ -70,4 +71,5 @@ class NodeBlockILU:
     def apply(self, pc: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = (LU)^-1 x."""
         self._subdomain.gather(x)
-        self._call("sweep", x.array_r, self._subdomain.ghost_values.array_r, y.array_w)
+        with backend.writing(y) as values:
+            self._call("sweep", x.array_r, self._subdomain.ghost_values.array_r, values)

@@ -2,10 +2,12 @@
 
 import contextlib
 import math
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import petsctools
 import ufl
 from firedrake.petsc import PETSc
@@ -16,10 +18,14 @@ from firedrake_lps.projection.algebra import action, derivative
 from firedrake_lps.projection.assembly import BoundaryConditions, dirichlet_conditions
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
 from firedrake_lps.projection.matrices import MatrixAssembler, MatrixFreeOperator
-from firedrake_lps.projection.vectors import read_values, write_values
+from firedrake_lps.projection.vectors import values_of, write_values
+from firedrake_lps.solvers.jacobian import Jacobian
 from firedrake_lps.solvers.multigrid import Multigrid
 from firedrake_lps.solvers.pinning import PinnedMatrix
 from firedrake_lps.solvers.residual import Residual
+from firedrake_lps.solvers.tolerance import Tolerance
+
+_Reason = PETSc.SNES.ConvergedReason
 
 
 class ConvergenceError(LPSError, fd.ConvergenceError):
@@ -43,7 +49,7 @@ class Solver:
         As in ``firedrake.NonlinearVariationalSolver``.
     solver_parameters
         PETSc options; by default a direct solver. ``"pc_type": "mg"`` rediscretizes the LPS
-        terms on each level. See also `PRESETS`.
+        terms on each level. ``snes_rtol`` holds for each field on its own scale. See also `PRESETS`.
 
     Attributes
     ----------
@@ -73,10 +79,11 @@ class Solver:
         parameters = petsctools.flatten_parameters(dict(solver_parameters or {}))
         if is_linear:
             parameters.setdefault("snes_type", "ksponly")
-        parameters = backend.with_default_options(parameters, jacobian.arguments())
+        # A small step or a small number says nothing about convergence, unless the user says so.
+        parameters = {"snes_stol": 0, "snes_atol": 0} | backend.with_default_options(parameters, jacobian.arguments())
         self._options = petsctools.OptionsManager(parameters, options_prefix, default_prefix="lps")
         self._residual = Residual(residual, u, self._bcs, self._compiler)
-        self._x, self._f, self._start = (backend.vector_layout(self._space) for _ in range(3))
+        self._x, self._f = (backend.vector_layout(self._space) for _ in range(2))
         self.snes = PETSc.SNES().create(comm=self._space.comm)
         self.snes.setOptionsPrefix(self._options.options_prefix)
         self._context: backend.PreconditionerContext | None = None
@@ -86,6 +93,14 @@ class Solver:
         for basis, kind in bases:
             for matrix in (self._operator.petsc, self._preconditioner.petsc) if basis is not None else ():
                 backend.set_nullspace(basis, self._space, matrix, **kind)
+        self._layout, self._jacobian = self._residual.layout, Jacobian(self._operator, self._residual.rows)
+        self._tolerance = Tolerance(self._layout, self._jacobian.times, self._residual.rows)
+        self._newton_matrix = self._operator.petsc
+        # Bounds leave a residual, so PETSc's own test serves variational inequalities.
+        self._judges = not str(self._options.parameters["snes_type"]).startswith(("ksp", "vi"))
+        if self._judges:
+            solver = weakref.proxy(self)
+            self.snes.setConvergenceTest(lambda snes, iteration, norms: solver._verdict(iteration, *norms[:2]))
         with self._callbacks():
             self._options.set_from_options(self.snes)
 
@@ -125,55 +140,91 @@ class Solver:
     @contextlib.contextmanager
     def _callbacks(self) -> Any:
         """Give PETSc the callbacks for a while. Kept for good, they would stop this object from being freed."""
-        self.snes.setFunction(lambda snes, x, f: self._residual(x, f), self._f)
-        self.snes.setJacobian(lambda snes, x, *_: self._linearize(x), self._operator.petsc, self._preconditioner.petsc)
+        matrices = self._newton_matrix, self._preconditioner.petsc
+        self.snes.setFunction(lambda snes, x, f: self._evaluate(x, f), self._f)
+        self.snes.setJacobian(lambda snes, x, *_: self._linearize(x), *matrices)
         try:
             with self._context.active() if self._context else contextlib.nullcontext():
                 yield
         finally:
             self.snes.setFunction(_no_callback, self._f)
-            self.snes.setJacobian(_no_callback, self._operator.petsc, self._preconditioner.petsc)
+            self.snes.setJacobian(_no_callback, *matrices)
+
+    def _evaluate(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        self._residual(x, f)
+
+    def _residual_norms(self) -> np.ndarray:
+        """Return the norm of each equation at the present iterate."""
+        return self._layout.norms(self._f.array_r)
 
     def _linearize(self, x: PETSc.Vec) -> None:
         write_values(self._u, x.array_r)
-        self._operator()
-        if self._preconditioner is not self._operator:
-            self._update_preconditioner()
+        if not self._jacobian.is_prepared:
+            self._jacobian.update()
+        self._jacobian.is_prepared = False
+        self._update_preconditioner()
 
     def _update_preconditioner(self) -> None:
-        self._preconditioner()
+        self._tolerance.forget_couplings()
+        if self._preconditioner is not self._operator:
+            self._preconditioner()
 
-    def _begin(self) -> None:
-        """Make `_x`, which holds the unknown's value, the first guess."""
-        self._residual.constrain(self._x)
+    def _begin(self, start: np.ndarray) -> None:
+        """Set the first guess, and the tolerance relative to `start`."""
+        self._start_from(start)
+        if self._judges:
+            self._tolerance.begin(self._rtol(), start, self._residual.norms(self._x), self._residual.data_norms)
+
+    def _rtol(self) -> float:
+        return self.snes.getTolerances()[0]
+
+    def _start_from(self, values: np.ndarray) -> None:
+        with backend.writing(self._x) as x:
+            x[:] = values
+
+    def _verdict(self, iteration: int, state_norm: float, step_norm: float) -> int:
+        """Return PETSc's reason to stop, or to go on."""
+        norms, (_, atol, stol, _) = self._residual_norms(), self.snes.getTolerances()
+        if np.linalg.norm(norms) <= atol:
+            return _Reason.CONVERGED_FNORM_ABS
+        if iteration == 0 and not self._jacobian.is_prepared:
+            return _Reason.ITERATING
+        if self._tolerance.is_met(self._x.array_r, norms):
+            return _Reason.CONVERGED_FNORM_RELATIVE
+        if iteration and step_norm < stol * state_norm:
+            return _Reason.CONVERGED_SNORM_RELATIVE
+        has_diverged = self._tolerance.has_grown(norms, self.snes.getDivergenceTolerance())
+        return _Reason.DIVERGED_DTOL if has_diverged else _Reason.ITERATING
 
     def solve(self) -> None:
         """Solve, or raise `ConvergenceError` on all ranks and leave the unknown as it was."""
-        read_values(self._u, self._start.array_w)
-        self._start.copy(self._x)
+        before, self._jacobian.is_prepared = values_of(self._u), False
         try:
             self._residual.prepare()
-            self._begin()
+            self._begin(self._residual.constrained(before))
             with self._options.inserted_options(), self._callbacks():
                 self.snes.solve(None, self._x)
             self._check_convergence()
         except LPSError:
-            write_values(self._u, self._start.array_r)
+            write_values(self._u, before)
             raise
         write_values(self._u, self._x.array_r)
         PETSc.garbage_cleanup(self._space.comm)  # in parallel, PETSc frees nothing by itself
 
     def _check_convergence(self) -> None:
         reason, linear_reason = self.snes.getConvergedReason(), self.snes.ksp.getConvergedReason()
-        if reason > 0 and math.isfinite(self._x.norm()):
+        is_finite = math.isfinite(self._x.norm())
+        if reason > 0 and is_finite:
             return
-        is_linear = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE and math.isfinite(self._f.norm())
+        is_finite = is_finite and math.isfinite(self._f.norm())
+        # Neither a line search nor a linear solver can be expected to reduce rounding errors.
+        if is_finite and self._judges and self._tolerance.is_final(self._x.array_r, self._residual.norms(self._x)):
+            return
+        is_linear = reason == _Reason.DIVERGED_LINEAR_SOLVE and math.isfinite(self._f.norm())
         if is_linear:
             cause = f"the linear solver gave {_name(PETSc.KSP.ConvergedReason, linear_reason)}"
-        elif reason > 0 or not math.isfinite(self._f.norm()):
-            cause = "it met NaN or infinity"
         else:
-            cause = _name(PETSc.SNES.ConvergedReason, reason)
+            cause = _name(_Reason, reason) if is_finite else "it met NaN or infinity"
         error = ConvergenceError(f"the solve failed after {self.snes.getIterationNumber()} iterations: {cause}")
         error.linear = is_linear
         raise error
@@ -205,6 +256,9 @@ def _residual_and_jacobian(equation: Any, u: fd.Function, J: Form | None) -> tup
         raise InputError("the left side needs a test function, and the right side may have no trial function")
     if any(argument.function_space() != u.function_space() for argument in left.arguments()):
         raise InputError("the test and trial functions must be in the unknown's space")
+    for field in u.function_space():
+        if field.boundary_set:
+            raise InputError("a RestrictedFunctionSpace is not supported. Use the whole space with a DirichletBC.")
     if len(left.arguments()) == 2:
         return action(left, u) - right, left if J is None else as_lps_form(J), True
     return left - right, derivative(left - right, u) if J is None else as_lps_form(J), False

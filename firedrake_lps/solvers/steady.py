@@ -50,7 +50,7 @@ def solve_steady(
     model
         Its state is overwritten, or left as it was if the solve fails.
     rtol
-        The reduction of the residual.
+        The reduction of the residual. It holds for each field, on that field's own scale.
     iteration
         `Newton` (the default) or `OseenIteration`.
     preset
@@ -58,6 +58,7 @@ def solve_steady(
     solver_parameters, options_prefix, appctx
         As in Firedrake. The parameters amend the preset, unless they name a ``pc_type`` and no preset is given.
     """
+    model._require_steady_state()
     iteration = iteration or Newton()
     # Backtracking halves the work of a continuation. An Oseen step need not reduce the residual.
     damping = {} if iteration.freezes_wind or model.viscosity_factor is None else {"snes_linesearch_type": "bt"}

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
+from firedrake_lps.projection import backend
 from firedrake_lps.projection.matrices import NodeBlockAssembler
 
 
@@ -34,7 +35,8 @@ class Subdomain:
 
         self.ghost_values = PETSc.Vec().createSeq(len(ghosts) * self._size, comm=PETSc.COMM_SELF)
         places = self._matrix.createVecRight()
-        places.array[:] = assembler.order + first * self._size
+        with backend.writing(places) as values:
+            values[:] = assembler.order + first * self._size
         PETSc.Scatter().create(places, self._unknowns(ghosts), self.ghost_values, None)(places, self.ghost_values)
         sources = PETSc.IS().createGeneral(self.ghost_values.array_r.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(places, sources, self.ghost_values, None)

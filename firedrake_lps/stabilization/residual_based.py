@@ -11,7 +11,7 @@ from firedrake_lps.projection.lowering import Expr
 from firedrake_lps.projection.patches import Patches
 from firedrake_lps.stabilization.base import Stabilization, Terms
 from firedrake_lps.stabilization.equation import Equation
-from firedrake_lps.stabilization.scales import Parameter, Scales, parameter
+from firedrake_lps.stabilization.scales import Parameter, Scales, parameter, time_scale
 
 _INVERSE_ESTIMATE = 6  # h^2 |laplace v|^2 <= 6 k^4 |grad v|^2 on well-shaped cells
 
@@ -87,7 +87,7 @@ class ResidualBased(Stabilization):
         rate, gamma = design(scales)
         limit = 2 * max_value(_INVERSE_ESTIMATE * scales.k**4 * scales.nu / scales.h**2, scales.reaction)
         return (
-            parameter(self.delta, scales, lambda: delta0 / max_value(rate, delta0 * limit)),
+            parameter(self.delta, scales, lambda: delta0 * time_scale(scales, max_value(rate, delta0 * limit))),
             parameter(self.gamma, scales, lambda: gamma0 * gamma),
         )
 

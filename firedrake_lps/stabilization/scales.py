@@ -66,7 +66,7 @@ class Scales:
     def transit_time(self, speed: Expr, power: int = 2) -> Expr:
         """Return h / (speed k^power), or h^2 / (nu k^(2 power)) where diffusion is faster."""
         spacing = self.h / self.k**power
-        return spacing / max_value(speed, self.nu / spacing)
+        return time_scale(self, max_value(speed, self.nu / spacing) / spacing)
 
     def _largest_speed(self, *, anywhere: bool) -> Expr:
         wind = self._equation.wind
@@ -76,6 +76,12 @@ class Scales:
         if not ufl.domain.extract_domains(expression):
             return expression
         return fields.patch_maximum(self._patches, expression, max(self.k, 2), anywhere=anywhere)
+
+
+def time_scale(scales: Scales, rate: Expr) -> Expr:
+    """Return 1 / rate. Without wind and viscosity that is infinite: then 1 / reaction stands in, or else 1."""
+    idle = ufl.conditional(ufl.gt(scales.reaction, 0), scales.reaction, 1)
+    return 1 / ufl.conditional(ufl.eq(rate, 0), idle, rate)
 
 
 Parameter: TypeAlias = float | fd.Constant | Expr | Callable[[Scales], Expr | float] | None
@@ -127,7 +133,7 @@ class InfSupRule(EqualOrderRule):
     def alpha(self) -> Expr:
         """Return h^2 / (U L k^3)."""
         s = self._scales
-        return s.h**2 / (s.k ** (self._power + 1) * max_value(s.speed * s.length, s.nu))
+        return time_scale(s, s.k ** (self._power + 1) * max_value(s.speed * s.length, s.nu) / s.h**2)
 
 
 RULES: dict[str, Callable[[Scales], EqualOrderRule]] = {

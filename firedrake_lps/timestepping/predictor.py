@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from firedrake_lps.parallel import Comm
+from firedrake_lps.solvers.couplings import FieldLayout
 
 _DEPTH = 10
 
@@ -14,27 +14,28 @@ class Predictor:
     stiff modes, which change sign at each step.
     """
 
-    def __init__(self, comm: Comm) -> None:
-        self._comm = comm
+    def __init__(self, layout: FieldLayout) -> None:
+        self._layout = layout
         self._changes: list[np.ndarray] = []  # newest first
-        self._gram = np.zeros((0, 0))
+        self._grams = np.zeros((0, 0, len(layout)))  # one for each field
+        self._field_weights = np.ones(len(layout))
 
-    def record(self, change: np.ndarray) -> None:
-        """Note the change of the state in the last step."""
+    def record(self, change: np.ndarray, field_weights: np.ndarray) -> None:
+        """Note the change of the state in the last step, and the factors that make its fields comparable."""
         self._changes = [change, *self._changes[:_DEPTH]]
-        count = len(self._changes)
-        gram = np.empty((count, count))
-        gram[1:, 1:] = self._gram[: count - 1, : count - 1]
-        gram[0] = gram[:, 0] = self._comm.allreduce(np.array([change @ other for other in self._changes]))
-        self._gram = gram
+        count, layout = len(self._changes), self._layout
+        grams = np.empty((count, count, len(layout)))
+        grams[1:, 1:] = self._grams[: count - 1, : count - 1]
+        grams[0] = grams[:, 0] = layout.comm.allreduce(np.array([layout.products(change, c) for c in self._changes]))
+        self._grams, self._field_weights = grams, field_weights
 
     def guess(self, state: np.ndarray) -> np.ndarray | None:
         """Return the state one step on, once there is enough to go by."""
-        scale = np.sqrt(np.diag(self._gram))[1:]
-        if len(scale) == 0 or not scale.all():
+        gram = self._grams @ self._field_weights**2
+        scale = np.sqrt(np.diag(gram))[1:]
+        if len(scale) == 0 or not scale.all() or not np.isfinite(gram).all():
             return None
-        correlations = self._gram[1:, 1:] / np.outer(scale, scale)
-        weights = np.linalg.lstsq(correlations, self._gram[0, 1:] / scale, rcond=1e-13)[0]
+        weights = np.linalg.lstsq(gram[1:, 1:] / np.outer(scale, scale), gram[0, 1:] / scale, rcond=1e-13)[0]
         guess = state.copy()
         for weight, change in zip(weights / scale, self._changes, strict=False):
             guess += weight * change

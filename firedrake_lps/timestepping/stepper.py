@@ -16,6 +16,7 @@ from firedrake_lps.parallel import log
 from firedrake_lps.projection.algebra import replace
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.projection.vectors import values_of, write_values
+from firedrake_lps.solvers.couplings import FieldLayout
 from firedrake_lps.solvers.iterations import Iteration, Newton
 from firedrake_lps.solvers.model_solver import ModelSolver, SolverOptions
 from firedrake_lps.solvers.solver import ConvergenceError
@@ -36,7 +37,7 @@ class TimeStepper:
     dt
         The step size.
     rtol
-        The tolerance, relative to the step's residual at the previous state.
+        The tolerance, relative to the step's residual at the previous state. It holds for each field.
     max_substeps
         A step that fails is tried again in 2, 4, ... parts, up to this many.
     iteration, preset, solver_parameters, options_prefix, appctx
@@ -75,7 +76,7 @@ class TimeStepper:
         self._start_time, self.step, self.statistics = float(model.time), 0, Statistics()
         self.has_stepped = False  # since it was made or restored
         self._past: list[np.ndarray] = []  # the states before the present one, newest first
-        self._predictor = Predictor(model.mesh.comm)
+        self._predictor = Predictor(FieldLayout(model.state.function_space()))
         self._known_rate, self._wind, self._old = (fd.Function(model.state.function_space()) for _ in range(3))
         self._new_weight, self._old_time = fd.Constant(1 / self.dt), fd.Constant(0.0)
         self._options = SolverOptions(
@@ -141,7 +142,7 @@ class TimeStepper:
                 parts *= 2
                 log(self.model.mesh.comm, logging.WARNING, f"{name}: {error}; trying {parts} sub-steps")
         self._past = states[: self.scheme.levels - 1]
-        self._predictor.record(values_of(self.model.state) - states[0])
+        self._predictor.record(values_of(self.model.state) - states[0], self._solver.field_weights())
         self.step, self.has_stepped = self.step + 1, True
         self.model.time.assign(self.t)
         self.statistics = Statistics(self._solver.nonlinear_iterations, self._solver.linear_iterations)
@@ -179,7 +180,7 @@ class TimeStepper:
     def restore(self, start_time: float, step: int, earlier_states: Sequence[fd.Function]) -> None:
         """Continue as if `step` steps from `start_time` had led to the model's present state."""
         self._start_time, self.step, self.has_stepped = start_time, step, False
-        self._predictor = Predictor(self.model.mesh.comm)
+        self._predictor = Predictor(FieldLayout(self.model.state.function_space()))
         self._past = [values_of(function) for function in earlier_states]
         self.model.time.assign(self.t)
 

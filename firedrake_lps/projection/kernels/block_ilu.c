@@ -3,7 +3,9 @@
    A sweep is bound by memory traffic, so the factors are single precision and stored in the order in
    which the sweeps read them: L from the first row down, U from the last row up with its inverted
    pivot behind each row. Blocks are column-major. A column is loaded as a whole SIMD vector, whose
-   surplus lanes are never used. */
+   surplus lanes are never used.
+
+   What is factorized is D A D with a unit diagonal, so that any units fit the range of single precision. */
 
 #include <petscmat.h>
 
@@ -22,6 +24,7 @@ typedef struct {
     column *work;                   /* one per row */
     const int *source, *row_of;     /* each row's place among the two matrices' rows, and each node's row */
     const int *place;               /* of each [row][unknown] in a vector's owned entries, followed by its ghosts */
+    double *scales;                 /* D, as [row][unknown]; zero where a boundary condition holds */
 } Factors;
 
 /* A sequential matrix's block rows: BAIJ, or AIJ where a node has one unknown. */
@@ -72,6 +75,38 @@ void lay_out(Factors *f, const int *start, const int *nodes)
     f->upper_start[f->rows] = next;
 }
 
+/* The largest entry of one unknown's row, each times its column's scale; if not scaled, its diagonal is left out. */
+static double largest_entry(const Factors *f, int row, int i, const Rows *from, int source, int scaled)
+{
+    double largest = 0;
+    for (PetscInt k = from->start[source]; k < from->start[source + 1]; k++) FOR(j, SIZE) {
+        const int other = f->row_of[from->nodes[k]];
+        const double scale = scaled ? f->scales[other * SIZE + j] : other != row || j != i;
+        largest = fmax(largest, fabs(from->values[(size_t)k * BLOCK + j * SIZE + i]) * scale);
+    }
+    return largest;
+}
+
+static void scale_by_diagonal(Factors *f, int row, const Rows *from, int source)
+{
+    PetscInt k = from->start[source];
+    while (f->row_of[from->nodes[k]] != row) k++;
+    FOR(i, SIZE) {
+        const double diagonal = fabs(from->values[(size_t)k * BLOCK + i * SIZE + i]);
+        const int is_fixed = diagonal == 1 && largest_entry(f, row, i, from, source, 0) == 0;
+        f->scales[row * SIZE + i] = is_fixed || diagonal == 0 ? 0 : 1 / sqrt(diagonal);
+    }
+}
+
+/* An unknown with no diagonal entry, as an unstabilized pressure, takes its scale from those that it constrains. */
+static void scale_by_neighbours(Factors *f, int row, const Rows *from, int source)
+{
+    FOR(i, SIZE) if (f->scales[row * SIZE + i] == 0) {
+        const double largest = largest_entry(f, row, i, from, source, 1);
+        f->scales[row * SIZE + i] = largest > 0 ? 1 / largest : 0;
+    }
+}
+
 /* Eliminate one row, whose blocks go to the slots: those of L, then those of U, in the order of the factors. */
 static void eliminate(Factors *f, int row, const Rows *from, int source, int *slot)
 {
@@ -81,10 +116,13 @@ static void eliminate(Factors *f, int row, const Rows *from, int source, int *sl
     memset(row_blocks, 0, sizeof row_blocks);
     FOR(k, lower) slot[f->nodes[first_lower + k]] = 1 + k;
     FOR(k, upper) slot[f->nodes[first_upper + k]] = 1 + lower + k;
+    const double *left = f->scales + row * SIZE;
     for (PetscInt k = from->start[source]; k < from->start[source + 1]; k++) {
-        column *target = row_blocks[slot[f->row_of[from->nodes[k]]]];
-        FOR(j, SIZE) FOR(i, SIZE) target[j][i] = from->values[(size_t)k * BLOCK + j * SIZE + i];
+        const int other = f->row_of[from->nodes[k]];
+        const double *block = from->values + (size_t)k * BLOCK, *right = f->scales + other * SIZE;
+        FOR(j, SIZE) FOR(i, SIZE) row_blocks[slot[other]][j][i] = left[i] * block[j * SIZE + i] * right[j];
     }
+    FOR(i, SIZE) if (left[i] == 0) row_blocks[lower + upper][i][i] = 1;
     FOR(k, lower) {
         const int back = f->rows - 1 - f->nodes[first_lower + k], pivot = f->upper_start[back + 1] - 1;
         column factor[SIZE] = {{0}};
@@ -119,9 +157,11 @@ PetscErrorCode factorize(Factors *f, Mat diagonal, Mat border)
         PetscCall((SIZE > 1 ? MatSeqBAIJGetArray : MatSeqAIJGetArray)(matrices[m], &rows[m].values));
     }
     int *slot = memset(f->work, 0, sizeof(int) * f->rows);
-    FOR(row, f->rows) {
-        const int m = f->source[row] >= f->owned;
-        eliminate(f, row, rows + m, f->source[row] - m * f->owned, slot);
+    FOR(pass, 3) FOR(row, f->rows) {
+        const int m = f->source[row] >= f->owned, source = f->source[row] - m * f->owned;
+        if (pass == 0) scale_by_diagonal(f, row, rows + m, source);
+        if (pass == 1) scale_by_neighbours(f, row, rows + m, source);
+        if (pass == 2) eliminate(f, row, rows + m, source, slot);
     }
     FOR(m, 2) {
         PetscCall((SIZE > 1 ? MatSeqBAIJRestoreArray : MatSeqAIJRestoreArray)(matrices[m], &rows[m].values));
@@ -142,14 +182,21 @@ static inline column row_product(const Factors *f, int first, int last)
     return sum[0];
 }
 
-/* y = the owned part of (LU)^-1 (x, ghosts). */
+/* y = the owned part of D (LU)^-1 D (x, ghosts), and x itself where a boundary condition holds. */
 void sweep(const Factors *f, const double *x, const double *ghosts, double *y)
 {
     const int owned = f->owned * SIZE;
+    double size = 1e-150;
+    FOR(k, f->rows * SIZE) {
+        const int place = f->place[k];
+        size = fmax(size, fabs(place < owned ? x[place] : ghosts[place - owned]) * f->scales[k]);
+    }
+    const double inverse = 1 / size;
     FOR(row, f->rows) {
         column value = {0};
         const int *place = f->place + row * SIZE;
-        FOR(i, SIZE) value[i] = place[0] < owned ? x[place[i]] : ghosts[place[i] - owned];
+        const double *scale = f->scales + row * SIZE;
+        FOR(i, SIZE) value[i] = (place[0] < owned ? x[place[i]] : ghosts[place[i] - owned]) * scale[i] * inverse;
         f->work[row] = value - row_product(f, f->lower_start[row], f->lower_start[row + 1]);
     }
     FOR(back, f->rows) {
@@ -159,6 +206,7 @@ void sweep(const Factors *f, const double *x, const double *ghosts, double *y)
         FOR(j, SIZE) value += load(f->blocks + (size_t)pivot * BLOCK, j) * rest[j];
         f->work[row] = value;
         const int *place = f->place + row * SIZE;
-        if (place[0] < owned) FOR(i, SIZE) y[place[i]] = value[i];
+        const double *scale = f->scales + row * SIZE;
+        if (place[0] < owned) FOR(i, SIZE) y[place[i]] = scale[i] ? value[i] * size * scale[i] : x[place[i]];
     }
 }
