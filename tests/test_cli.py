@@ -22,7 +22,9 @@ REFERENCE = {
 }
 
 
-@pytest.mark.parametrize(("cells", "ranks"), [(8, 2), (16, 1), (32, 1)])
+@pytest.mark.parametrize(
+    ("cells", "ranks"), [(32, 1), *(pytest.param(*job, marks=pytest.mark.slow) for job in ((8, 2), (16, 1)))]
+)
 def test_the_main_job(folder, cells, ranks):
     options = ("--cells", cells, "--delta0", 1, "--alpha0", 1, "--convection", "convective")
     output = run(*CLI, "run", "cavity", *options, cwd=folder, ranks=ranks)

@@ -10,6 +10,7 @@ from problems import manufactured, unit_mesh
 
 import firedrake_lps as lps
 
+pytestmark = pytest.mark.slow
 Q, T = "quadrilateral", "triangle"
 SLACK = 0.15  # the fitted slope may fall this far short of the asymptotic one
 ASSEMBLED = {"mat_type": "aij"}  # saves compiling the matrix-free product
@@ -41,7 +42,8 @@ def errors(equation, shape, name, method, nu, n):
     fields = model.state.subfunctions
     if equation == "navier-stokes":  # at nu = 1e-6 this picks the smooth one of possibly many solutions
         lps.set_to(fields[0], exact[0])
-    lps.solve_steady(model, rtol=1e-7, solver_parameters=ASSEMBLED, preset="direct")
+    # At degree 5 the pressure's error is 1e-10, and a looser solve would show in its order.
+    lps.solve_steady(model, rtol=1e-12, solver_parameters=ASSEMBLED, preset="direct")
     found = {"L2": lps.error_norm(exact[0], fields[0]), "H1": lps.error_norm(exact[0], fields[0], "H1")}
     return found | ({"p": lps.error_norm(exact[1], fields[1], remove_mean=True)} if len(exact) > 1 else {})
 

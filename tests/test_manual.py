@@ -23,6 +23,7 @@ def test_sphinx_builds_without_warnings(folder):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_a_pages_code_runs_from_top_to_bottom(page, folder):
     (folder / "page.py").write_text("\n".join(blocks(page, "python")))
     assert "Traceback" not in run(*PYTHON, "page.py", cwd=folder)
@@ -37,6 +38,7 @@ def test_the_manuals_commands_parse_and_name_files_that_exist():
     assert all((ROOT / path).exists() for path in re.findall(r"(?:examples|benchmarks)/[\w/]+\.\w+", text))
 
 
+@pytest.mark.slow
 def test_the_cavity_script_is_the_main_job(folder):
     run(*PYTHON, ROOT / "examples/cavity.py", cwd=folder, ranks=2)
     lps.Cavity(t_end=1).run(folder / "command", fields_every=0, progress=False)
@@ -45,6 +47,7 @@ def test_the_cavity_script_is_the_main_job(folder):
     assert script[:21] == pytest.approx(command, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_heated_cavity_resumes_and_finds_the_nusselt_number(folder):
     script = ROOT / "examples/heated_cavity.py"
     assert len(script.read_text().splitlines()) < 80

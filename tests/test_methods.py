@@ -21,6 +21,7 @@ def error_beside_a_layer(shape, name, method):
 
 
 @pytest.mark.parametrize("method", [*EQUAL_ORDER, "supg"])
+@pytest.mark.slow
 def test_switched_off_a_layer_pollutes_the_domain(method):
     stabilization, shape, name = EQUAL_ORDER.get(method, (lps.SUPG(), T, "1"))
     assert error_beside_a_layer(shape, name, stabilization) < 0.05 < error_beside_a_layer(shape, name, lps.Galerkin())
@@ -33,6 +34,7 @@ def test_switched_off_the_pressure_pollutes_the_velocity(method):
 
 
 @pytest.mark.parametrize("method", [lps.GradientLPS, lps.StreamlineLPS, lps.NodalLPS, lps.ThreeTermLPS])
+@pytest.mark.slow
 def test_nearly_switched_off_the_pressure_oscillates(method):
     on, off = (errors("stokes", Q, "2/2", method(alpha0=alpha0), 1.0, 8)["p"] for alpha0 in (None, 1e-8))
     assert off > 5 * on

@@ -32,7 +32,7 @@ def repository(tmp_path_factory):
     return copy
 
 
-@pytest.mark.parametrize("kind", ["whl", "tar.gz", "git"])
+@pytest.mark.parametrize("kind", ["whl", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("tar.gz", "git"))])
 def test_an_installed_copy_runs_the_main_job(repository, folder, kind):
     source = f"git+file://{repository}" if kind == "git" else next(repository.glob(f"dist/*.{kind}"))
     elsewhere = {"PYTHONPATH": str(folder / "site")}

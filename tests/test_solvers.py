@@ -118,6 +118,7 @@ def test_multigrid_is_the_default_and_its_iterations_do_not_grow():
         assert stepper.statistics.linear_iterations <= 10
 
 
+@pytest.mark.slow
 def test_multigrid_takes_other_smoothers_and_boundary_terms():
     flows = [cavity(16, levels=2) for _ in range(2)]
     flows = [

@@ -12,6 +12,7 @@ from commands import CLI, PYTHON, ROOT, finish, rows_in, run, start, wait_for
 
 import firedrake_lps as lps
 
+pytestmark = pytest.mark.slow
 ENDLESS = ("run", "cavity", "--cells", 4, "--t-end", 1e5, "--output", "run", "--fields-every", 0)
 
 
@@ -51,9 +52,7 @@ def test_every_kind_of_mesh_and_element_resumes_on_other_ranks(folder):
         lps.run(stepper, 0.2, folder / setup, averages=averages, **test_restart.QUIET)
         stepper.advance()
         stepper.advance()
-        # The points of a simplex rule, and so its error on this forcing, depend on the partition.
-        tolerance = 1e-3 if stepper.model.mesh.ufl_cell().is_simplex else 1e-8
-        expected[setup] = pytest.approx(stepper.model.diagnostics()["kinetic_energy"], rel=tolerance)
+        expected[setup] = pytest.approx(stepper.model.diagnostics()["kinetic_energy"], rel=1e-8)
     run(*PYTHON, "-c", EVERY_MESH, cwd=folder, ranks=2, env={"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"})
     assert {setup: lps.read_history(folder / setup)["kinetic_energy"][-1] for setup in expected} == expected
 

@@ -41,6 +41,7 @@ def test_order(scheme, order):
 
 
 @pytest.mark.parametrize(("scheme", "method"), [(lps.CrankNicolson, lps.SUPGPSPG), (lps.BDF2, lps.LeastSquaresLPS)])
+@pytest.mark.slow
 def test_residual_based_methods_keep_the_order(scheme, method):
     """Without the time derivative in their residual, they would not converge on a fixed mesh."""
     assert fitted_order(scheme(), method()) > 1.85

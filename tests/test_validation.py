@@ -6,6 +6,8 @@ import itertools
 import pytest
 from reporting import Report
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def values(folder):
