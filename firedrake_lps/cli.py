@@ -18,8 +18,8 @@ from firedrake_lps.cases import Case, all_cases
 from firedrake_lps.cases.case import STORED_RUN_OPTIONS, flag
 from firedrake_lps.errors import EXIT_BAD_INPUT, EXIT_FAILED, InputError, LPSError, require_integer, require_positive
 from firedrake_lps.parallel import Comm, log, logger, on_root
-from firedrake_lps.runs.folder import RunFolder, fresh_folder
 from firedrake_lps.runs.stopping import StopSignals, walltime_seconds
+from firedrake_lps.runs.storage.folder import RunFolder, fresh_folder
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 _PATIENCE_SECONDS = 10.0  # for the other ranks to meet the same error
@@ -96,7 +96,7 @@ def _run_keywords(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _new_run(options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, dict[str, Any]]:
-    from firedrake_lps.runs.checkpoint_file import find_checkpoint
+    from firedrake_lps.runs.storage.checkpoint_file import find_checkpoint
 
     values = {field.name: getattr(options, field.name) for field in dataclasses.fields(options.case)}
     if options.start_from is not None:
@@ -110,7 +110,7 @@ def _new_run(options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, dict[
 
 
 def _stored_run(options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, dict[str, Any]]:
-    from firedrake_lps.runs.checkpoint_file import find_checkpoint
+    from firedrake_lps.runs.storage.checkpoint_file import find_checkpoint
 
     folder = RunFolder(options.folder)
 

@@ -70,3 +70,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except (ImportError, OSError) as error:
         raise InputError(f"cannot import {module} ({error}). Run: pip install 'firedrake-lps[{extra}]'") from error
+
+
+class UnsupportedError(InputError):
+    """An expression that the patch kernels cannot evaluate."""

@@ -3,12 +3,15 @@
 import logging
 import pickle
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from firedrake_lps.errors import LPSError, OutputError
 
 T = TypeVar("T")
-Comm = Any  # an mpi4py communicator; importing mpi4py.MPI for its type would start MPI
+if TYPE_CHECKING:  # importing mpi4py.MPI would start MPI
+    from mpi4py.MPI import Intracomm as Comm
+else:
+    Comm = Any
 
 logger = logging.getLogger("firedrake_lps")
 

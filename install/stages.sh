@@ -9,7 +9,7 @@ SYSTEM_PACKAGES=(
     libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 procps # for Gmsh and the tests
 )
 BUILD_TOOLS=(pip setuptools wheel hatchling build Cython numpy mpi4py pkgconfig pybind11 petsctools firedrake-rtree rtree)
-EXTRAS=(matplotlib vtk pytest pytest-xdist hypothesis ruff mypy sphinx myst-parser gmsh)
+EXTRAS=(lazy-loader tqdm matplotlib vtk pytest pytest-xdist hypothesis ruff mypy sphinx myst-parser gmsh)
 STAGES=(system venv petsc bindings firedrake extras)
 
 # Each pair of versions has its own folder, so checkouts of different ages can share a prefix.
@@ -29,8 +29,15 @@ active_firedrake() {
         [[ -z $(missing_modules firedrake 2>/dev/null || echo unknown) ]]
 }
 
-# The user's own environment is never modified.
+# The user's own environment is never modified: the two pure Python dependencies that it may lack go to the prefix.
 use_active_firedrake() {
+    if [[ -n $(missing_modules lazy_loader tqdm) ]]; then
+        export PYTHONPATH=${PYTHONPATH:+$PYTHONPATH:}$prefix/dependencies
+        [[ -z $(missing_modules lazy_loader tqdm) ]] ||
+            python3 -m pip install --quiet --no-deps --upgrade --constraint "$constraints" \
+                --target "$prefix/dependencies" lazy-loader tqdm >&2 ||
+            die "the active Firedrake lacks lazy-loader or tqdm. Run: pip install lazy-loader tqdm"
+    fi
     if [[ $1 == pytest ]]; then
         local missing
         missing=$(missing_modules pytest xdist hypothesis matplotlib)

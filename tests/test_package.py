@@ -1,7 +1,10 @@
 """The package as users install it, and as the next maintainer finds it."""
 
 import ast
+import inspect
 import os
+import pkgutil
+import re
 import shutil
 
 import numpy as np
@@ -9,12 +12,15 @@ import pytest
 from commands import PYTHON, ROOT, run
 
 import firedrake_lps as lps
+from firedrake_lps.backend import check_environment
 from firedrake_lps.errors import import_extra
-from firedrake_lps.projection.backend import check_environment
+from firedrake_lps.models.flow import FlowKeywords
+from firedrake_lps.runs.options import CaseKeywords
+from firedrake_lps.solvers.solver import SolverKeywords
 
 LAYERS = (
-    *("errors", "parallel", "memory", "projection", "meshes", "stabilization", "models", "solvers"),
-    *("timestepping", "diagnostics", "runs", "cases", "arguments", "cli", "__main__"),
+    *("errors", "parallel", "memory", "backend", "meshes", "compiler", "projection", "assembly", "stabilization"),
+    *("models", "solvers", "timestepping", "diagnostics", "runs", "cases", "arguments", "cli", "__main__"),
 )
 PIP = (*PYTHON, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "--no-index")
 
@@ -37,7 +43,7 @@ def test_an_installed_copy_runs_the_main_job(repository, folder, kind):
     source = f"git+file://{repository}" if kind == "git" else next(repository.glob(f"dist/*.{kind}"))
     elsewhere = {"PYTHONPATH": str(folder / "site")}
     run(*PIP, "--target", "site", source, cwd=folder, env=elsewhere)
-    assert (folder / "site/firedrake_lps/py.typed").exists()
+    assert all((folder / "site/firedrake_lps" / name).exists() for name in ("py.typed", "__init__.pyi"))
     assert str(folder) in run(*PYTHON, "-c", "import firedrake_lps as p; print(p.__file__)", cwd=folder, env=elsewhere)
     job = ("run", "cavity", "--t-end", 0.1, "--fields-every", 0)
     assert "finished at t = 0.1" in run(folder / "site/bin/firedrake-lps", *job, cwd=folder, env=elsewhere)
@@ -73,7 +79,7 @@ def test_public_names_are_documented():
 def imports_of(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
-            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
@@ -81,10 +87,54 @@ def imports_of(path):
 def test_imports_point_one_way_and_pyop2_stays_in_the_backend():
     for path in (ROOT / "firedrake_lps").rglob("*.py"):
         layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        for parts in (module.split(".") for module in imports_of(path)):
-            assert parts[0] not in ("pyop2", "tsfc") or path.name == "backend.py", path
-            if parts[0] == "firedrake_lps" and len(parts) > 1:
-                assert LAYERS.index(parts[1]) <= LAYERS.index(layer), (path, parts)
+        for package, *rest in (module.split(".") for module in imports_of(path)):
+            assert package not in ("pyop2", "tsfc") or layer == "backend", path
+            if package == "firedrake_lps" and rest != ["__version__"]:
+                assert rest, f"{path} hides its dependencies behind the public names"
+                assert rest[0] in LAYERS[: LAYERS.index(layer) + 1], (path, rest)
+                assert path.parent.name != "storage" or rest[0] != "runs" or rest[1] == "storage", (path, rest)
+
+
+def test_the_module_paths_of_the_manual_stay():
+    paths = ["models.flow:IncompressibleFlow", "stabilization.local_projection:LocalProjection"]
+    paths += ["stabilization.residual_based:ResidualBased", "solvers.presets:PRESETS"]
+    flow, projection, residual, presets = (pkgutil.resolve_name(f"firedrake_lps.{path}") for path in paths)
+    assert (lps.Stokes.__base__, lps.GradientLPS.__base__, lps.GLS.__base__) == (flow, projection, residual)
+    assert presets is lps.PRESETS
+
+
+MISSPELT = """
+import firedrake as fd
+import firedrake_lps as lps
+def use(z: fd.Function) -> None:
+    lps.NavierStokes(z, nu=1e-3, neumann={1: (0, 1)}, stabilization=lps.GradientLPS(delta0=0.1))
+    lps.GradientLPS(detla0=0.1)
+    lps.NavierStokes(z, nu=1e-3, stabilisation=None)
+    lps.solve(z == 0, z, solver_parameter={})
+    lps.Cavity(cells=8).run("run", wall_time=60)
+    lps.GradientLSP()
+"""
+
+
+def test_a_type_checker_catches_misspelt_names(folder):
+    (folder / "script.py").write_text(MISSPELT)
+    options = ("--config-file", ROOT / "pyproject.toml", "--cache-dir", ROOT / ".mypy_cache", "--follow-imports=silent")
+    output = run(*PYTHON, "-m", "mypy", *options, "script.py", cwd=folder, env={"MYPYPATH": str(ROOT)}, status=1)
+    found = re.findall(r'error: .*?(?:argument|attribute) "(\w+)"', output)
+    assert found == ["detla0", "stabilisation", "solver_parameter", "wall_time", "GradientLSP"]
+    assert "Found 5 errors" in output
+
+
+@pytest.mark.parametrize(
+    ("keywords", "function", "others"),
+    [
+        (FlowKeywords, lps.Stokes, {"z"}),
+        (SolverKeywords, lps.Solver, {"equation", "u", "bcs"}),
+        (CaseKeywords, lps.run, {"stepper", "t_end", "output", "initial", "report", "command"}),
+    ],
+)
+def test_keywords_that_are_passed_on_are_all_typed(keywords, function, others):
+    assert set(keywords.__annotations__) == set(inspect.signature(function).parameters) - others
 
 
 def test_an_unsupported_environment_or_a_missing_extra_is_named():

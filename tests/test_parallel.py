@@ -9,8 +9,8 @@ import pytest
 from commands import PYTHON, ROOT, finish, run, start
 
 import firedrake_lps as lps
+from firedrake_lps.backend import scalar_element
 from firedrake_lps.parallel import on_root
-from firedrake_lps.projection.backend import scalar_element
 
 SLOW = pytest.mark.slow
 
@@ -38,7 +38,7 @@ def test_a_first_job_with_empty_caches(folder, ranks, collector):
     names = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
     for t_end in (0.2, 0.4):
         caches = {name: str(folder / name) for name in names}
-        run(*PYTHON, ROOT / "tests/first_job.py", collector, t_end, cwd=folder, ranks=ranks, env=caches)
+        run(*PYTHON, ROOT / "tests/support/first_job.py", collector, t_end, cwd=folder, ranks=ranks, env=caches)
     assert any((folder / "PYOP2_CACHE_DIR").iterdir())
     energy = lps.read_history(folder / "run")["kinetic_energy"]
     assert energy == pytest.approx(np.full(5, energy[0]), rel=1e-6)

@@ -1,6 +1,6 @@
 """The flows that the command line can run, one to a file. They use the public interface alone.
 
-A case imports Firedrake inside its methods, so that ``--help`` and bad input are answered at once.
+A case imports all that needs Firedrake inside its methods, so that ``--help`` and bad input are answered at once.
 """
 
 import importlib

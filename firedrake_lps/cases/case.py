@@ -1,29 +1,39 @@
 """What all cases share: their options, and the way from options to a run."""
 
+from __future__ import annotations
+
 import dataclasses
+import pkgutil
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Unpack
 
-import firedrake_lps as lps
 from firedrake_lps.errors import InputError, choose, require_positive
 from firedrake_lps.parallel import on_root
 from firedrake_lps.timestepping.schemes import SCHEMES
 
-# Each method's class, and its keywords that --delta0, --alpha0 and --mu0 set.
+if TYPE_CHECKING:
+    from firedrake_lps.backend import Expr, Mesh
+    from firedrake_lps.models.flow import NavierStokes
+    from firedrake_lps.runs.options import CaseKeywords
+    from firedrake_lps.solvers.steady import Statistics
+    from firedrake_lps.timestepping.stepper import TimeStepper
+
+# Each method's module and class, and its keywords that --delta0, --alpha0 and --mu0 set.
 STABILIZATIONS = {
-    "gradient": ("GradientLPS", {"delta0": "delta0", "alpha0": "alpha0"}),
-    "three-term": ("ThreeTermLPS", {"delta0": "tau0", "alpha0": "alpha0", "mu0": "mu0"}),
-    "streamline": ("StreamlineLPS", {"delta0": "delta0", "alpha0": "alpha0"}),
-    "nodal": ("NodalLPS", {"delta0": "delta0", "alpha0": "alpha0"}),
-    "least-squares": ("LeastSquaresLPS", {"delta0": "delta0"}),
-    "supg-pspg": ("SUPGPSPG", {"delta0": "delta0", "mu0": "gamma0"}),
-    "reduced-supg": ("ReducedSUPG", {"delta0": "delta0", "mu0": "gamma0"}),
-    "supg": ("SUPG", {"delta0": "delta0"}),
-    "grad-div": ("GradDiv", {"mu0": "gamma0"}),
-    "gls": ("GLS", {"delta0": "delta0", "mu0": "gamma0"}),
-    "asgs": ("ASGS", {"delta0": "delta0", "mu0": "gamma0"}),
-    "none": ("Galerkin", {}),
+    "gradient": ("gradient:GradientLPS", {"delta0": "delta0", "alpha0": "alpha0"}),
+    "three-term": ("three_term:ThreeTermLPS", {"delta0": "tau0", "alpha0": "alpha0", "mu0": "mu0"}),
+    "streamline": ("streamline:StreamlineLPS", {"delta0": "delta0", "alpha0": "alpha0"}),
+    "nodal": ("nodal:NodalLPS", {"delta0": "delta0", "alpha0": "alpha0"}),
+    "least-squares": ("least_squares:LeastSquaresLPS", {"delta0": "delta0"}),
+    "supg-pspg": ("residual_based:SUPGPSPG", {"delta0": "delta0", "mu0": "gamma0"}),
+    "reduced-supg": ("residual_based:ReducedSUPG", {"delta0": "delta0", "mu0": "gamma0"}),
+    "supg": ("residual_based:SUPG", {"delta0": "delta0"}),
+    "grad-div": ("residual_based:GradDiv", {"mu0": "gamma0"}),
+    "gls": ("residual_based:GLS", {"delta0": "delta0", "mu0": "gamma0"}),
+    "asgs": ("residual_based:ASGS", {"delta0": "delta0", "mu0": "gamma0"}),
+    "none": ("base:Galerkin", {}),
 }
 PAIRS = {f"{k}/{k}": (k, k) for k in range(1, 6)} | {f"{k}/{k - 1}": (k, k - 1) for k in range(2, 6)}
 
@@ -72,64 +82,80 @@ class Case:
     def _constants(self) -> dict[str, float]:
         return {name: value for name in ("delta0", "alpha0", "mu0") if (value := getattr(self, name)) is not None}
 
-    def model(self) -> Any:
+    def model(self) -> NavierStokes:
         """Return the flow model, at rest."""
         raise NotImplementedError
 
-    def initialize(self, flow: Any) -> Any:
+    def initialize(self, flow: NavierStokes) -> Statistics | None:
         """Compute the initial state: by default rest, or with `steady` the steady flow."""
         return self.solve_steady(flow) if self.steady else None
 
-    def records(self, stepper: Any) -> dict[str, Any]:
+    def records(self, stepper: TimeStepper) -> dict[str, Any]:
         """Return the `columns` and `averages` keywords of `lps.run`."""
         return {}
 
-    def report(self, flow: Any, folder: Path) -> dict[str, Any]:
+    def report(self, flow: NavierStokes, folder: Path) -> dict[str, Any]:
         """Write the case's own files at the end, and return results for the summary."""
         return {}
 
-    def flow(self, mesh: Any, nu: float, conditions: Any, *, speed: float, length: float) -> Any:
+    def flow(
+        self, mesh: Mesh, nu: float, conditions: Mapping[Any, Expr | float], *, speed: float, length: float
+    ) -> NavierStokes:
         """Return Navier-Stokes with this case's options. `conditions` maps tags to velocities; the last wins."""
         import firedrake as fd
+
+        from firedrake_lps.models.flow import NavierStokes
 
         degree, pressure_degree = PAIRS[self.pair]
         space = fd.VectorFunctionSpace(mesh, "CG", degree) * fd.FunctionSpace(mesh, "CG", pressure_degree)
         method, keywords = STABILIZATIONS[self.stabilization]
         constants = {keywords[name]: value for name, value in self._constants().items()}
-        return lps.NavierStokes(
+        return NavierStokes(
             fd.Function(space),
             nu=nu,
             bcs=[fd.DirichletBC(space.sub(0), value, tags) for tags, value in conditions.items()],
-            stabilization=getattr(lps, method)(speed=speed, length=length, **constants),
+            stabilization=pkgutil.resolve_name(f"firedrake_lps.stabilization.{method}")(
+                speed=speed, length=length, **constants
+            ),
             convection=self.convection,
         )
 
-    def solve_steady(self, flow: Any) -> Any:
+    def solve_steady(self, flow: NavierStokes) -> Statistics:
         """Solve with this case's solver, at least as tightly as a time step."""
-        return lps.solve_steady(flow, rtol=min(self.rtol, 1e-8), **self._solver_keywords())
+        from firedrake_lps.solvers.steady import solve_steady
+
+        return solve_steady(flow, rtol=min(self.rtol, 1e-8), **self._solver_keywords())
 
     def _solver_keywords(self) -> dict[str, Any]:
-        iteration = lps.OseenIteration() if self.iteration == "oseen" else lps.Newton()
+        from firedrake_lps.solvers.iterations import Newton, OseenIteration
+
+        iteration = OseenIteration() if self.iteration == "oseen" else Newton()
         return {"iteration": iteration, "preset": self.solver, "options_prefix": ""}
 
-    def stepper(self, flow: Any) -> Any:
+    def stepper(self, flow: NavierStokes) -> TimeStepper:
         """Return the time stepper."""
-        return lps.TimeStepper(flow, SCHEMES[self.scheme](), self.dt, rtol=self.rtol, **self._solver_keywords())
+        from firedrake_lps.timestepping.stepper import TimeStepper
 
-    def run(self, output: str | Path, **keywords: Any) -> dict[str, Any]:
+        return TimeStepper(flow, SCHEMES[self.scheme](), self.dt, rtol=self.rtol, **self._solver_keywords())
+
+    def run(self, output: str | Path, **keywords: Unpack[CaseKeywords]) -> dict[str, Any]:
         """Run the case; the keywords are those of `lps.run`."""
+        from firedrake_lps.runs.loop import run
+        from firedrake_lps.runs.plots import plot_run
+        from firedrake_lps.runs.warm_start import start_from
+
         flow = self.model()
         stepper = self.stepper(flow)
 
-        def initial() -> Any:
+        def initial() -> Statistics | None:
             if self.start_from is None:
                 return self.initialize(flow)
-            lps.start_from(flow, self.start_from)
+            start_from(flow, self.start_from)
             return self.solve_steady(flow) if self.steady else None
 
         def report() -> dict[str, Any]:
             results = self.report(flow, Path(output))
-            on_root(flow.mesh.comm, lambda: lps.plot_run(output))
+            on_root(flow.mesh.comm, lambda: plot_run(output))
             return results
 
         command = {
@@ -138,7 +164,7 @@ class Case:
             "run": {k: keywords.get(k) for k in STORED_RUN_OPTIONS},
         }
         t_end = 0.0 if self.steady else self.t_end
-        return lps.run(
+        return run(
             stepper, t_end, output, initial=initial, report=report, command=command, **self.records(stepper), **keywords
         )
 

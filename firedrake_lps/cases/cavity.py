@@ -1,17 +1,24 @@
 """The lid-driven cavity, in the square and in the cube."""
 
+from __future__ import annotations
+
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-import firedrake_lps as lps
 from firedrake_lps.cases.case import PAIRS, Case, option
 from firedrake_lps.errors import InputError
 from firedrake_lps.memory import require_memory
 from firedrake_lps.parallel import on_root
+
+if TYPE_CHECKING:
+    from firedrake_lps.backend import Mesh
+    from firedrake_lps.models.flow import NavierStokes
+    from firedrake_lps.solvers.steady import Statistics
+    from firedrake_lps.timestepping.stepper import TimeStepper
 
 _LID = 4
 
@@ -43,7 +50,7 @@ class Cavity(Case):
             levels += 1
         return levels
 
-    def mesh(self) -> Any:
+    def mesh(self) -> Mesh:
         """Return the mesh, unless the problem cannot fit in memory."""
         import firedrake as fd
 
@@ -66,7 +73,7 @@ class Cavity(Case):
             points[:] = np.interp(points, knots, knots - self.grading * np.sin(2 * np.pi * knots) / (2 * np.pi))
         return mesh
 
-    def model(self, mesh: Any = None) -> Any:
+    def model(self, mesh: Mesh | None = None) -> NavierStokes:
         """Return the flow. The walls' condition comes last, so the lid's edges are at rest."""
         import firedrake as fd
 
@@ -74,30 +81,37 @@ class Cavity(Case):
         conditions = {_LID: fd.Constant(np.eye(self.dimension)[0]), walls: 0}
         return self.flow(self.mesh() if mesh is None else mesh, 1 / self.re, conditions, speed=1.0, length=1.0)
 
-    def initialize(self, flow: Any) -> Any:
+    def initialize(self, flow: NavierStokes) -> Statistics | None:
         """Solve for the steady flow. An unsteady case starts from a Reynolds number of at most `start_reynolds`."""
+        from firedrake_lps.meshes.levels import parent_mesh, prolong, refinement_level
+
         start = self if self.steady else dataclasses.replace(self, re=min(self.re, self.start_reynolds), steady=True)
         steady = flow if start is self else start.model(flow.mesh)
         # A coarser solution is a cheap first guess, if that level has patches of its own.
-        if self.cells**self.dimension >= 64**2 and lps.refinement_level(flow.mesh) > 1:
+        if self.cells**self.dimension >= 64**2 and refinement_level(flow.mesh) > 1:
             coarser = dataclasses.replace(start, cells=self.cells // 2, solver=None)
-            guess = coarser.model(lps.parent_mesh(flow.mesh))
+            guess = coarser.model(parent_mesh(flow.mesh))
             coarser.initialize(guess)
-            lps.prolong(guess.state, steady.state)
+            prolong(guess.state, steady.state)
         statistics = start.solve_steady(steady)
         flow.state.assign(steady.state)
         return statistics
 
-    def records(self, stepper: Any) -> dict[str, Any]:
+    def records(self, stepper: TimeStepper) -> dict[str, Any]:
         """Record the velocity near the upper left corner, where the flow oscillates most, and its time average."""
-        velocity, point = stepper.model.velocity, (0.125, 0.8125, 0.5)[: self.dimension]
-        return {"columns": {"probe": lps.Probe(velocity, point)}, "averages": {"velocity": lps.TimeAverage(velocity)}}
+        from firedrake_lps.diagnostics.averages import TimeAverage
+        from firedrake_lps.diagnostics.probes import Probe
 
-    def report(self, flow: Any, folder: Path) -> dict[str, Any]:
+        velocity, point = stepper.model.fields["velocity"], (0.125, 0.8125, 0.5)[: self.dimension]
+        return {"columns": {"probe": Probe(velocity, point)}, "averages": {"velocity": TimeAverage(velocity)}}
+
+    def report(self, flow: NavierStokes, folder: Path) -> dict[str, Any]:
         """Write ``centerlines.csv``, and return the profiles' extrema."""
+        from firedrake_lps.diagnostics.probes import Probe
+
         middle = [0.5] * (self.dimension - 2)
         vertical, horizontal = ([0.5, 0, *middle], [0.5, 1, *middle]), ([0, 0.5, *middle], [1, 0.5, *middle])
-        u, v = lps.Probe.line(flow.velocity, *vertical)()[:, 0], lps.Probe.line(flow.velocity, *horizontal)()[:, 1]
+        u, v = Probe.line(flow.velocity, *vertical)()[:, 0], Probe.line(flow.velocity, *horizontal)()[:, 1]
         s = np.linspace(0, 1, len(u))
         table = np.column_stack([s, u, v])
         on_root(

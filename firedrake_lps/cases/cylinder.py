@@ -1,15 +1,22 @@
 """Flow round a cylinder in a channel."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-import firedrake_lps as lps
 from firedrake_lps.cases.case import PAIRS, Case, option
 from firedrake_lps.errors import require_integer
 from firedrake_lps.memory import require_memory
+
+if TYPE_CHECKING:
+    from firedrake_lps.backend import Mesh
+    from firedrake_lps.models.flow import NavierStokes
+    from firedrake_lps.solvers.steady import Statistics
+    from firedrake_lps.timestepping.stepper import TimeStepper
 
 _LENGTH, _HEIGHT, _DIAMETER, _NU = 2.2, 0.41, 0.1, 1e-3
 _CENTRE = np.array([0.2, 0.2])
@@ -36,39 +43,50 @@ class Cylinder(Case):
         """The mean of the inflow."""
         return self.re * _NU / _DIAMETER
 
-    def model(self) -> Any:
+    def model(self) -> NavierStokes:
         """Return the flow, on curved quadrilaterals."""
         import firedrake as fd
+
+        from firedrake_lps.meshes.refinement import refine
 
         require_memory(
             fd.COMM_WORLD, 3 * 75 * 4 ** min(self.levels, 30) * PAIRS[self.pair][0] ** 2, 2, self.solver or "multigrid"
         )
-        mesh = lps.refine(_coarse_mesh(), self.levels, curves={_CYLINDER: _onto_cylinder})
+        mesh = refine(_coarse_mesh(), self.levels, curves={_CYLINDER: _onto_cylinder})
         y = fd.SpatialCoordinate(mesh)[1]
         inflow = fd.as_vector([6 * self.mean_speed * y * (_HEIGHT - y) / _HEIGHT**2, 0])
         conditions = {_INFLOW: inflow, (_WALLS, _CYLINDER): 0}
         return self.flow(mesh, _NU, conditions, speed=self.mean_speed, length=_DIAMETER)
 
-    def initialize(self, flow: Any) -> Any:
+    def initialize(self, flow: NavierStokes) -> Statistics | None:
         """Start from the Stokes flow, which unlike rest agrees with the inflow."""
+        from firedrake_lps.models.flow import Stokes
+        from firedrake_lps.solvers.steady import solve_steady
+
         if self.steady:
             return self.solve_steady(flow)
-        return lps.solve_steady(lps.Stokes(flow.state, nu=_NU, bcs=flow.bcs))
+        return solve_steady(Stokes(flow.state, nu=_NU, bcs=flow.bcs))
 
-    def records(self, stepper: Any) -> dict[str, Any]:
+    def records(self, stepper: TimeStepper) -> dict[str, Any]:
         """Record the drag and lift coefficients, as ``force_0`` and ``force_1``, and the pressure difference."""
-        force, scale = lps.BoundaryForce(stepper, _CYLINDER), 2 / (self.mean_speed**2 * _DIAMETER)
-        pressure = lps.Probe(stepper.model.pressure, [(0.15, 0.2), (0.25, 0.2)])
+        from firedrake_lps.diagnostics.forces import BoundaryForce
+        from firedrake_lps.diagnostics.probes import Probe
+
+        force, scale = BoundaryForce(stepper, _CYLINDER), 2 / (self.mean_speed**2 * _DIAMETER)
+        pressure = Probe(stepper.model.fields["pressure"], [(0.15, 0.2), (0.25, 0.2)])
         return {"columns": {"force": lambda: scale * force(), "pressure_difference": lambda: -np.diff(pressure())[0]}}
 
-    def report(self, flow: Any, folder: Path) -> dict[str, Any]:
+    def report(self, flow: NavierStokes, folder: Path) -> dict[str, Any]:
         """Return the steady values, or the maxima and the Strouhal number of the last eighth of the run."""
-        history = flow.mesh.comm.bcast(lps.read_history(folder) if flow.mesh.comm.rank == 0 else None)
+        from firedrake_lps.diagnostics.spectra import main_frequency
+        from firedrake_lps.runs.storage.history import read_history
+
+        history = flow.mesh.comm.bcast(read_history(folder) if flow.mesh.comm.rank == 0 else None)
         t, drag, lift = history["t"], history["force_0"], history["force_1"]
         late = t >= 7 / 8 * t[-1]
         if late.sum() < 32:
             return {"drag": drag[-1], "lift": lift[-1], "pressure_difference": history["pressure_difference"][-1]}
-        strouhal = lps.main_frequency(t[late], lift[late]) * _DIAMETER / self.mean_speed
+        strouhal = main_frequency(t[late], lift[late]) * _DIAMETER / self.mean_speed
         return {"max_drag": drag[late].max(), "max_lift": lift[late].max(), "strouhal": strouhal}
 
 
@@ -77,8 +95,10 @@ def _onto_cylinder(points: np.ndarray) -> np.ndarray:
     return _CENTRE + _DIAMETER / 2 * offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
 
 
-def _coarse_mesh() -> Any:
+def _coarse_mesh() -> Mesh:
     """Return three rings of 12 cells round the cylinder, inside a grid of rectangles."""
+    from firedrake_lps.meshes.arrays import mesh_from_arrays
+
     xs = np.concatenate([np.linspace(0, 0.4, 4), 0.4 + (_LENGTH - 0.4) * np.linspace(0, 1, 14)[1:] ** 1.2])
     ys = np.linspace(0, _HEIGHT, 4)
     grid = np.array([(x, y) for x in xs for y in ys])
@@ -97,7 +117,7 @@ def _coarse_mesh() -> Any:
         points.append(circle + share * (square - circle))
         cells += [[ring[k], ring[(k + 1) % 12], inner[(k + 1) % 12], inner[k]] for k in range(12)]
         ring = inner
-    return lps.mesh_from_arrays(np.vstack(points), cells, _tag)
+    return mesh_from_arrays(np.vstack(points), cells, _tag)
 
 
 def _tag(midpoint: np.ndarray) -> int:

@@ -1,13 +1,17 @@
 """The backward-facing step."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import firedrake_lps as lps
 from firedrake_lps.cases.case import PAIRS, Case, option
 from firedrake_lps.errors import InputError
 from firedrake_lps.memory import require_memory
+
+if TYPE_CHECKING:
+    from firedrake_lps.models.flow import NavierStokes
 
 _LENGTH = 30
 
@@ -36,24 +40,29 @@ class BackwardFacingStep(Case):
                 f"--cells must be a multiple of 4, so that the step's edge is a patch's; {self.cells} is not"
             )
 
-    def model(self) -> Any:
+    def model(self) -> NavierStokes:
         """Return the flow, on triangles that grow towards the outflow."""
         import firedrake as fd
+
+        from firedrake_lps.meshes.refinement import refine
 
         across, along = self.cells // 2, 6 * self.cells
         require_memory(fd.COMM_WORLD, 12 * across * along * PAIRS[self.pair][0] ** 2, 2, "direct")
         coarse = fd.RectangleMesh(along, across, 1, 1)
         s = coarse.coordinates.dat.data[:, 0]
         s[:] = _LENGTH * (0.5 * s + 0.5 * s**4)
-        mesh = lps.refine(coarse)
+        mesh = refine(coarse)
         y = fd.SpatialCoordinate(mesh)[1]
         inflow = fd.as_vector([fd.max_value(24 * (y - 0.5) * (1 - y), 0), 0])
         return self.flow(mesh, 1 / self.re, {1: inflow, (3, 4): 0}, speed=1.0, length=1.0)
 
-    def report(self, flow: Any, folder: Path) -> dict[str, Any]:
+    def report(self, flow: NavierStokes, folder: Path) -> dict[str, Any]:
         """Return where the flow leaves and meets the walls, and the centre of the vortex behind the step."""
-        _, lower = lps.separation_points(flow.velocity, (0.5, 0), (_LENGTH, 0))
-        leaves, meets = lps.separation_points(flow.velocity, (_LENGTH, 1), (0.5, 1))
-        centre = lps.vortex_centre(lps.stream_function(flow.velocity, wall=3), (0, 0), (8, 0.5))
+        from firedrake_lps.diagnostics.extrema import separation_points, vortex_centre
+        from firedrake_lps.diagnostics.vortices import stream_function
+
+        _, lower = separation_points(flow.velocity, (0.5, 0), (_LENGTH, 0))
+        leaves, meets = separation_points(flow.velocity, (_LENGTH, 1), (0.5, 1))
+        centre = vortex_centre(stream_function(flow.velocity, wall=3), (0, 0), (8, 0.5))
         points = {"lower_reattachment": lower, "upper_separation": leaves, "upper_reattachment": meets}
         return {name: sorted(found[:, 0].tolist()) for name, found in points.items()} | {"vortex_centre": centre.point}

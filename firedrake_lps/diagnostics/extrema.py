@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
+from firedrake_lps.backend import Expr
 from firedrake_lps.diagnostics.probes import Probe
 from firedrake_lps.errors import InputError
-from firedrake_lps.projection.lowering import Expr
 
 _LINE_SAMPLES = 2001
 _GRID_SAMPLES = 41

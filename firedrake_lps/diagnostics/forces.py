@@ -6,10 +6,10 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
+from firedrake_lps.assembly.vectors import VectorAssembler
 from firedrake_lps.errors import InputError
 from firedrake_lps.meshes.tags import require_tags
 from firedrake_lps.models.model import Model
-from firedrake_lps.projection.vectors import VectorAssembler
 from firedrake_lps.timestepping.stepper import TimeStepper
 
 

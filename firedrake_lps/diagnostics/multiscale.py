@@ -3,12 +3,12 @@
 import firedrake as fd
 from ufl import inner
 
+from firedrake_lps.assembly.vectors import FunctionalAssembler, VectorAssembler
 from firedrake_lps.errors import InputError, require_integer
 from firedrake_lps.meshes.levels import prolong
 from firedrake_lps.models.stabilized import StabilizedModel
-from firedrake_lps.projection.coarsening import Coarsening
 from firedrake_lps.projection.elements import MASS_SOLVER, polynomial_degrees
-from firedrake_lps.projection.vectors import FunctionalAssembler, VectorAssembler
+from firedrake_lps.solvers.multigrid.coarsening import Coarsening
 from firedrake_lps.solvers.solver import solve
 
 

@@ -7,10 +7,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from firedrake_lps.assembly.vectors import FunctionalAssembler
+from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError, choose
 from firedrake_lps.projection.elements import polynomial_degrees
-from firedrake_lps.projection.lowering import Expr
-from firedrake_lps.projection.vectors import FunctionalAssembler
 
 _OPERATORS: dict[str, Callable[[Expr], Expr]] = {"L2": lambda e: e, "H1": ufl.grad, "div": ufl.div}
 

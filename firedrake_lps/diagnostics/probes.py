@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
+from firedrake_lps import backend
+from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError, require_integer
-from firedrake_lps.projection import backend
-from firedrake_lps.projection.lowering import Expr
 
 
 class Probe:

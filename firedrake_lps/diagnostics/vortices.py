@@ -4,9 +4,9 @@ import firedrake as fd
 import ufl
 from ufl import dot, grad, inner
 
+from firedrake_lps.assembly.vectors import FunctionalAssembler
 from firedrake_lps.errors import InputError
 from firedrake_lps.projection.elements import MASS_SOLVER, polynomial_degrees
-from firedrake_lps.projection.vectors import FunctionalAssembler
 from firedrake_lps.solvers.solver import solve
 
 

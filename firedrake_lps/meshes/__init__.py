@@ -1,1 +1,1 @@
-"""From a mesh file or a coarse mesh to one with patches and multigrid levels."""
+"""Reading and refining meshes; their levels, patches and reference cells."""

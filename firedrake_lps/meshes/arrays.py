@@ -6,12 +6,12 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
+from firedrake_lps.backend import Mesh
 from firedrake_lps.parallel import Comm
-from firedrake_lps.projection.backend import Mesh
 
 
 def mesh_from_arrays(
-    points: ArrayLike, cells: ArrayLike, tag: Callable[[np.ndarray], int], *, comm: Comm = None
+    points: ArrayLike, cells: ArrayLike, tag: Callable[[np.ndarray], int], *, comm: Comm | None = None
 ) -> Mesh:
     """Return a coarse mesh with tagged boundaries.
 

@@ -1,12 +1,14 @@
 """Moving between the levels of a hierarchy."""
 
 import firedrake as fd
+import numpy as np
 
+from firedrake_lps import backend
+from firedrake_lps.backend import Mesh
 from firedrake_lps.errors import InputError
-from firedrake_lps.projection import backend, transfer
-from firedrake_lps.projection.backend import Mesh
-from firedrake_lps.projection.coarsening import Coarsening
-from firedrake_lps.projection.patches import Patches
+from firedrake_lps.meshes import transfer
+from firedrake_lps.meshes.patches import Patches
+from firedrake_lps.parallel import on_any_rank
 
 
 def refinement_level(mesh: Mesh) -> int:
@@ -16,7 +18,13 @@ def refinement_level(mesh: Mesh) -> int:
 
 def parent_mesh(mesh: Mesh) -> Mesh:
     """Return the level below, with coordinates that follow this mesh's even if only these were moved."""
-    return Coarsening(mesh).mesh
+    patches, fine = Patches.of(mesh, "parent"), mesh.coordinates
+    parent = patches.parent
+    coordinates = fd.Function(fine.function_space().reconstruct(mesh=parent))
+    transfer.apply(transfer.injection(patches, fine.function_space(), coordinates.function_space()), fine, coordinates)
+    is_same = coordinates.ufl_element() == parent.coordinates.ufl_element()
+    is_same = is_same and np.allclose(coordinates.dat.data_ro, parent.coordinates.dat.data_ro, rtol=1e-12, atol=0)
+    return fd.Mesh(coordinates) if on_any_rank(parent.comm, not is_same) else parent
 
 
 def prolong(coarse: fd.Function, fine: fd.Function) -> None:

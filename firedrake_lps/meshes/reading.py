@@ -11,16 +11,16 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from firedrake_lps.backend import Mesh
 from firedrake_lps.errors import InputError, import_extra
 from firedrake_lps.parallel import Comm, on_root
-from firedrake_lps.projection.backend import Mesh
 
 _SHAPES = ("Triangle", "Quadrilateral", "Tetrahedron", "Hexahedron")
 _FLAT = 1e-12
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # as editors on Windows save text
 
 
-def read_mesh(path: str | os.PathLike[str], *, comm: Comm = None) -> Mesh:
+def read_mesh(path: str | os.PathLike[str], *, comm: Comm | None = None) -> Mesh:
     """Read a Gmsh ``.msh`` file of format 2.2 or 4.1, text or binary.
 
     The physical groups of the boundary become its tags. Pass the mesh to `refine` next.

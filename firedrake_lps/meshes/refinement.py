@@ -5,11 +5,12 @@ from collections.abc import Callable, Mapping
 import firedrake as fd
 import numpy as np
 
+from firedrake_lps import backend
+from firedrake_lps.backend import Mesh
 from firedrake_lps.errors import InputError, require_integer
+from firedrake_lps.meshes import transfer
+from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.meshes.tags import require_tags
-from firedrake_lps.projection import backend, transfer
-from firedrake_lps.projection.backend import Mesh
-from firedrake_lps.projection.patches import Patches
 
 PointMap = Callable[[np.ndarray], np.ndarray]
 

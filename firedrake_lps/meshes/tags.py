@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from firedrake_lps import backend
 from firedrake_lps.errors import InputError
-from firedrake_lps.projection import backend
 
 
 def require_tags(mesh: backend.Mesh, tags: Any) -> None:

@@ -1,15 +1,13 @@
 """Convection, diffusion and reaction of a scalar."""
 
-from typing import Any
-
 import firedrake as fd
 
+from firedrake_lps import backend
+from firedrake_lps.assembly.conditions import BoundaryConditions
 from firedrake_lps.errors import InputError
 from firedrake_lps.models.model import require_function
 from firedrake_lps.models.placeholders import Dt
-from firedrake_lps.models.stabilized import BoundaryData, Data, StabilizedModel, as_data, as_viscosity
-from firedrake_lps.projection import backend
-from firedrake_lps.projection.assembly import BoundaryConditions
+from firedrake_lps.models.stabilized import BoundaryData, Data, StabilizedModel, VectorData, as_data, as_viscosity
 from firedrake_lps.projection.forms import Form
 from firedrake_lps.stabilization.base import Stabilization
 from firedrake_lps.stabilization.equation import Equation, default_quadrature_degree
@@ -46,7 +44,7 @@ class ConvectionDiffusion(StabilizedModel):
         u: fd.Function,
         *,
         nu: Data,
-        wind: Any,
+        wind: VectorData,
         reaction: Data = 0.0,
         forcing: Data = 0.0,
         bcs: BoundaryConditions = None,

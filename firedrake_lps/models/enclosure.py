@@ -7,15 +7,17 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from firedrake_lps import backend
+from firedrake_lps.assembly.arrays import values_of
+from firedrake_lps.assembly.conditions import constrained_rows
+from firedrake_lps.assembly.vectors import VectorAssembler
 from firedrake_lps.errors import InputError
+from firedrake_lps.meshes.patches import cell_vertices
 from firedrake_lps.models.placeholders import Rate, substitute
 from firedrake_lps.parallel import on_any_rank
-from firedrake_lps.projection import backend
 from firedrake_lps.projection.algebra import derivative, replace
 from firedrake_lps.projection.elements import set_to
 from firedrake_lps.projection.forms import LPSForm
-from firedrake_lps.projection.patches import cell_vertices
-from firedrake_lps.projection.vectors import VectorAssembler, constrained_rows, values_of
 
 _ROUNDING = 1e-9
 _IMBALANCE = 0.05  # interpolated data leave a small net flux; a missing outflow leaves all of it

@@ -2,21 +2,21 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Required, TypedDict, Unpack
 
 import firedrake as fd
 import ufl
 from ufl import div, dot, grad
 
+from firedrake_lps import backend
+from firedrake_lps.assembly.conditions import BoundaryConditions
+from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
 from firedrake_lps.models.enclosure import Enclosure
 from firedrake_lps.models.model import require_function
 from firedrake_lps.models.placeholders import Dt, lagged
-from firedrake_lps.models.stabilized import BoundaryData, Data, StabilizedModel, as_data, as_viscosity
-from firedrake_lps.projection import backend
-from firedrake_lps.projection.assembly import BoundaryConditions
+from firedrake_lps.models.stabilized import BoundaryData, Data, StabilizedModel, VectorData, as_data, as_viscosity
 from firedrake_lps.projection.forms import Form, as_lps_form
-from firedrake_lps.projection.lowering import Expr
 from firedrake_lps.stabilization.base import Stabilization
 from firedrake_lps.stabilization.equation import Equation, default_quadrature_degree
 from firedrake_lps.stabilization.gradient import GradientLPS
@@ -24,6 +24,23 @@ from firedrake_lps.stabilization.three_term import ThreeTermLPS
 
 _NITSCHE_PENALTY = 10.0
 _TINY = 1e-290  # a squared speed, in any units; it keeps the derivative of a root finite at rest
+
+
+class FlowKeywords(TypedDict, total=False):
+    """The keywords of `IncompressibleFlow`, for the subclasses that pass them on."""
+
+    nu: Required[Data]
+    reaction: Data
+    forcing: VectorData | None
+    divergence: Data
+    bcs: BoundaryConditions
+    neumann: BoundaryData
+    slip: int | Sequence[int]
+    stabilization: Stabilization | None
+    convection: str
+    extra: Form | float
+    time: fd.Constant | None
+    quadrature_degree: int | None
 
 
 class IncompressibleFlow(StabilizedModel):
@@ -61,7 +78,7 @@ class IncompressibleFlow(StabilizedModel):
         *,
         nu: Data,
         reaction: Data = 0.0,
-        forcing: Any = None,
+        forcing: VectorData | None = None,
         divergence: Data = 0.0,
         bcs: BoundaryConditions = None,
         neumann: BoundaryData = None,
@@ -156,7 +173,7 @@ class Stokes(IncompressibleFlow):
 class Oseen(IncompressibleFlow):
     """Flow that a given `wind` convects. The other keywords are those of `IncompressibleFlow`."""
 
-    def __init__(self, z: fd.Function, *, wind: Any, **keywords: Any) -> None:
+    def __init__(self, z: fd.Function, *, wind: VectorData, **keywords: Unpack[FlowKeywords]) -> None:
         self._given_wind = wind
         super().__init__(z, **keywords)
 
@@ -167,7 +184,7 @@ class Oseen(IncompressibleFlow):
 class NavierStokes(IncompressibleFlow):
     """Flow that convects itself. The keywords are those of `IncompressibleFlow`."""
 
-    def __init__(self, z: fd.Function, **keywords: Any) -> None:
+    def __init__(self, z: fd.Function, **keywords: Unpack[FlowKeywords]) -> None:
         is_inviscid = isinstance(keywords.get("nu"), numbers.Real) and keywords["nu"] == 0
         self.viscosity_factor = None if is_inviscid else fd.Constant(1.0)
         super().__init__(z, **keywords)

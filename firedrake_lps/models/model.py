@@ -8,15 +8,15 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from firedrake_lps import backend
+from firedrake_lps.assembly.conditions import BoundaryConditions, boundary_expression, dirichlet_conditions
+from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
 from firedrake_lps.meshes.tags import require_tags
 from firedrake_lps.models.placeholders import Lagged, Rate, placeholders, without_aliases
-from firedrake_lps.projection import backend
 from firedrake_lps.projection.algebra import replace
-from firedrake_lps.projection.assembly import BoundaryConditions, boundary_expression, dirichlet_conditions
 from firedrake_lps.projection.fields import PatchField, all_coefficients, patch_fields
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
-from firedrake_lps.projection.lowering import Expr
 
 
 class Model:
@@ -51,7 +51,7 @@ class Model:
         *,
         bcs: BoundaryConditions = None,
         time: fd.Constant | None = None,
-        nullspace: Any = None,
+        nullspace: backend.Nullspace | None = None,
     ) -> None:
         require_function(state)
         self._written = as_lps_form(residual)

@@ -8,12 +8,12 @@ import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
+from firedrake_lps import backend
+from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
-from firedrake_lps.projection import backend
 from firedrake_lps.projection.algebra import replace
 from firedrake_lps.projection.fields import all_coefficients
 from firedrake_lps.projection.forms import LPSForm
-from firedrake_lps.projection.lowering import Expr
 
 
 class Rate(fd.Function):

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -11,19 +11,20 @@ import numpy as np
 import ufl
 from ufl import div, grad, inner
 
+from firedrake_lps.assembly.conditions import BoundaryConditions
+from firedrake_lps.assembly.vectors import FunctionalAssembler
+from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError, choose, require_positive
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Lagged, substitute, without_aliases
 from firedrake_lps.projection.algebra import action
-from firedrake_lps.projection.assembly import BoundaryConditions
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
-from firedrake_lps.projection.lowering import Expr
-from firedrake_lps.projection.vectors import FunctionalAssembler
 from firedrake_lps.stabilization.base import Stabilization
 from firedrake_lps.stabilization.equation import Equation
 
 Data: TypeAlias = Expr | float
-BoundaryData = Mapping[int | tuple[int, ...], Any] | None
+VectorData: TypeAlias = Data | Sequence[Data] | np.ndarray
+BoundaryData: TypeAlias = Mapping[int, VectorData] | Mapping[int | tuple[int, ...], VectorData] | None
 
 # The share of (div b) u in each form. Integrated by parts, these are the usual forms with their outflow terms.
 CONVECTION_FORMS = {"convective": 0.0, "skew": 0.5, "divergence": 1.0}
@@ -110,7 +111,7 @@ class StabilizedModel(Model):
         }
 
 
-def as_data(name: str, value: Any, shape: tuple[int, ...]) -> Expr:
+def as_data(name: str, value: VectorData | None, shape: tuple[int, ...]) -> Expr:
     """Return a coefficient as a UFL expression of the right shape. None and 0 stand for zero."""
     if value is None or (isinstance(value, numbers.Real) and value == 0):
         return ufl.zero(shape)
@@ -118,10 +119,10 @@ def as_data(name: str, value: Any, shape: tuple[int, ...]) -> Expr:
         raise InputError(f"{name} must be finite, not {value}")
     if not isinstance(value, Expr | numbers.Real | tuple | list | np.ndarray):
         raise InputError(f"{name} must be a number or a UFL expression, not a {type(value).__name__}")
-    value = ufl.as_vector(list(value)) if isinstance(value, tuple | list | np.ndarray) else ufl.as_ufl(value)
-    if value.ufl_shape != shape:
-        raise InputError(f"{name} must have shape {shape}, not {value.ufl_shape}")
-    return value
+    expression: Expr = ufl.as_vector(list(value)) if isinstance(value, tuple | list | np.ndarray) else ufl.as_ufl(value)
+    if expression.ufl_shape != shape:
+        raise InputError(f"{name} must have shape {shape}, not {expression.ufl_shape}")
+    return expression
 
 
 def as_viscosity(nu: Data) -> Expr:

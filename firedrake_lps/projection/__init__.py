@@ -1,1 +1,1 @@
-"""Patches, fluctuation operators, LPS terms and their assembly."""
+"""The mathematics: fluctuations, LPS terms and their algebra, enriched elements, the local inf-sup constant."""

@@ -8,14 +8,14 @@ import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
+from firedrake_lps import backend
+from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
-from firedrake_lps.projection import backend
 from firedrake_lps.projection.fields import all_coefficients, patch_fields
 from firedrake_lps.projection.forms import Form, LPSForm, Term, as_lps_form, is_empty
-from firedrake_lps.projection.lowering import Expr
 
 
-def derivative(form: Form, u: fd.Function, du: Any = None) -> LPSForm:
+def derivative(form: Form, u: fd.Function, du: Expr | None = None) -> LPSForm:
     """Differentiate a form with LPS terms.
 
     Parameters
@@ -60,7 +60,7 @@ def action(form: Form, function: fd.Function) -> LPSForm:
     return replace(form, {form.arguments()[-1]: function})
 
 
-def replace(form: Form, mapping: Mapping[Any, Any]) -> LPSForm:
+def replace(form: Form, mapping: Mapping[Expr, Expr | float]) -> LPSForm:
     """Substitute Functions, Constants, or test and trial functions, inside ``kappa.max`` too."""
     form, mapping = as_lps_form(form), dict(mapping)
     for field in patch_fields(form.expressions()):

@@ -4,14 +4,14 @@ from typing import Any
 
 import firedrake as fd
 
+from firedrake_lps import backend
+from firedrake_lps.backend import Mesh
 from firedrake_lps.errors import require_integer
-from firedrake_lps.projection import backend
-from firedrake_lps.projection.backend import Mesh
 
 MASS_SOLVER = {"mat_type": "aij", "ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15}
 
 
-def enriched_element(mesh: Mesh, degree: int, *, projection_degree: int | None = None) -> Any:
+def enriched_element(mesh: Mesh, degree: int, *, projection_degree: int | None = None) -> fd.FiniteElementBase:
     """Return the Lagrange element plus the bubbles that a cell-wise projection needs.
 
     On simplices this is P_r + b P_s, with b the product of the barycentric coordinates. On
@@ -44,7 +44,7 @@ def enriched_element(mesh: Mesh, degree: int, *, projection_degree: int | None =
     return fd.NodalEnrichedElement(*parts) if cell.is_simplex else fd.EnrichedElement(*parts)
 
 
-def set_to(function: fd.Function, expression: Any) -> fd.Function:
+def set_to(function: fd.Function, expression: backend.Expr) -> fd.Function:
     """Interpolate where Firedrake can, and else project, as enriched quadrilaterals and hexahedra need."""
     try:
         return function.interpolate(expression)

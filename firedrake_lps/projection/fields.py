@@ -1,6 +1,6 @@
 """Piecewise constant fields that are computed from an expression and kept up to date by assembly."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import firedrake as fd
@@ -10,11 +10,12 @@ from mpi4py import MPI
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
+from firedrake_lps import backend
+from firedrake_lps.backend import Expr
+from firedrake_lps.compiler.loops import maximum_loop
+from firedrake_lps.meshes import reference
+from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.parallel import on_any_rank
-from firedrake_lps.projection import backend, reference
-from firedrake_lps.projection.lowering import Expr
-from firedrake_lps.projection.patches import Patches
-from firedrake_lps.projection.writer import KernelWriter
 
 # No well-shaped triangle, square, tetrahedron or cube is this many times longer than it is thick.
 _STRETCH_LIMIT = 4.0
@@ -59,21 +60,13 @@ class PatchMaximum(PatchField):
 
     def prepare(self) -> None:
         """Leave the kernel until it is needed: many fields are only templates for others."""
-        self._loop: Any = None
+        self._loop: Callable[[], None] | None = None
         self.values = np.zeros(self.patches.count)
 
     def refresh(self) -> None:
         """Recompute the values."""
         if self._loop is None:
-            writer = KernelWriter(self.patches, self.options["rule"])
-            out = writer.patch_data("maximum", self.values, write=True)
-            finish = [
-                "lanes top = results[0][0];",
-                "FOR(q, POINTS) top = lanes_max_value(top, results[0][q]);",
-                f"*{out} = top[0];",
-                f"FOR(l, LANES) *{out} = fmax(*{out}, top[l]);",
-            ]
-            self._loop = writer.loop("lps_maximum", writer.lower(self.operand), finish)
+            self._loop = maximum_loop(self.patches, self.options["rule"], self.operand, self.values)
         self._loop()
         if self.options.get("anywhere"):
             self.values[:] = self.patches.comm.allreduce(self.values.max(initial=-np.inf), MPI.MAX)

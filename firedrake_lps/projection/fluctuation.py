@@ -11,14 +11,14 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.domain import extract_domains
 
+from firedrake_lps.backend import Expr, Mesh
 from firedrake_lps.errors import InputError, choose, require_integer
-from firedrake_lps.projection import fields, reference
-from firedrake_lps.projection.backend import Mesh
+from firedrake_lps.meshes import reference
+from firedrake_lps.meshes.patches import Patches
+from firedrake_lps.meshes.reference import Exponents
+from firedrake_lps.projection import fields
 from firedrake_lps.projection.forms import LPSForm, Term
-from firedrake_lps.projection.lowering import Expr
-from firedrake_lps.projection.patches import Patches
 from firedrake_lps.projection.weights import WeightCheck
-from firedrake_lps.projection.writer import Exponents
 
 
 class PatchOperator:

@@ -4,18 +4,18 @@ import dataclasses
 import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import ufl
 from ufl.algorithms import extract_arguments
 from ufl.equation import Equation
 
+from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
-from firedrake_lps.projection import reference
-from firedrake_lps.projection.lowering import Expr
-from firedrake_lps.projection.patches import Patches
-from firedrake_lps.projection.writer import Exponents
+from firedrake_lps.meshes import reference
+from firedrake_lps.meshes.patches import Patches
+from firedrake_lps.meshes.reference import Exponents
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ class LPSForm:
             form = form + term.weight * ufl.inner(term.left, term.right) * measure
         return form
 
-    def __add__(self, other: Any) -> "LPSForm":
+    def __add__(self, other: "Form | float") -> "LPSForm":
         if not isinstance(other, LPSForm | ufl.BaseForm) and not _is_zero(other):
             return NotImplemented
         other = as_lps_form(other)
@@ -99,7 +99,7 @@ class LPSForm:
 
     __radd__ = __add__
 
-    def __mul__(self, factor: Any) -> "LPSForm":
+    def __mul__(self, factor: Expr | float) -> "LPSForm":
         if not isinstance(factor, numbers.Real | Expr):
             return NotImplemented
         factor = float(factor) if isinstance(factor, numbers.Real) else factor
@@ -110,19 +110,19 @@ class LPSForm:
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> "LPSForm":
+    def __truediv__(self, divisor: Expr | float) -> "LPSForm":
         return self * (1 / divisor)
 
     def __neg__(self) -> "LPSForm":
         return self * -1
 
-    def __sub__(self, other: Any) -> "LPSForm":
+    def __sub__(self, other: "Form | float") -> "LPSForm":
         return self + (-other)
 
-    def __rsub__(self, other: Any) -> "LPSForm":
+    def __rsub__(self, other: "Form | float") -> "LPSForm":
         return -self + other
 
-    def __eq__(self, other: object) -> Any:
+    def __eq__(self, other: object) -> Equation:
         return Equation(self, other)
 
     __hash__ = object.__hash__
@@ -136,7 +136,7 @@ class LPSForm:
         return f"<form with {count} LPS term(s): use firedrake_lps.assemble or firedrake_lps.solve>"
 
 
-Form = LPSForm | ufl.BaseForm
+Form: TypeAlias = LPSForm | ufl.BaseForm
 
 
 def as_lps_form(form: Any) -> LPSForm:

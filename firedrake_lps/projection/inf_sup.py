@@ -3,8 +3,9 @@
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_lps.projection import backend, reference
-from firedrake_lps.projection.backend import Space
+from firedrake_lps import backend
+from firedrake_lps.backend import Space
+from firedrake_lps.meshes import reference
 from firedrake_lps.projection.fluctuation import Fluctuation
 
 _ZERO = 1e-7

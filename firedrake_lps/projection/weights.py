@@ -5,12 +5,12 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
+from firedrake_lps.meshes import reference
+from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.parallel import on_any_rank
-from firedrake_lps.projection import reference
 from firedrake_lps.projection.fields import PatchField, PatchMaximum
-from firedrake_lps.projection.lowering import Expr
-from firedrake_lps.projection.patches import Patches
 
 _ROUNDING = 1e-8
 

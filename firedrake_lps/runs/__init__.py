@@ -1,1 +1,1 @@
-"""The run loop and its folder: checkpoints, history, fields, stop requests and plots."""
+"""The run loop: recording, stop requests, progress and pictures."""

@@ -1,13 +1,13 @@
 """A description of a run folder, made without Firedrake."""
 
 from collections.abc import Iterator, Mapping
+from datetime import timedelta
 from typing import Any
 
 from firedrake_lps.errors import CheckpointError
-from firedrake_lps.runs.checkpoint_file import read_metadata
-from firedrake_lps.runs.folder import RunFolder
-from firedrake_lps.runs.history import read_history
-from firedrake_lps.runs.progress import clock_time
+from firedrake_lps.runs.storage.checkpoint_file import read_metadata
+from firedrake_lps.runs.storage.folder import RunFolder
+from firedrake_lps.runs.storage.history import read_history
 
 
 def describe(folder: RunFolder) -> Iterator[str]:
@@ -27,7 +27,7 @@ def describe(folder: RunFolder) -> Iterator[str]:
     history = read_history(folder.path) if folder.history.exists() else {}
     if len(history.get("t", ())):
         goal = f" of {summary['t_end']:g}" if "t_end" in summary else ""
-        spent = clock_time(history["seconds"].sum())
+        spent = timedelta(seconds=round(history["seconds"].sum()))
         yield f"progress: step {history['step'][-1]:.0f}, t = {history['t'][-1]:g}{goal}, in {spent}"
     for title in ("command", "settings"):
         if values := summary.get(title) or stored.get(title):

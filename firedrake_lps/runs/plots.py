@@ -11,9 +11,9 @@ from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree
 
 from firedrake_lps.errors import InputError
-from firedrake_lps.runs.checkpoint_file import GROUP, name_in_file, newest_usable
-from firedrake_lps.runs.folder import PathLike, RunFolder
-from firedrake_lps.runs.history import read_history
+from firedrake_lps.runs.storage.checkpoint_file import GROUP, name_in_file, newest_usable
+from firedrake_lps.runs.storage.folder import PathLike, RunFolder
+from firedrake_lps.runs.storage.history import read_history
 
 _PIXELS = 400_000
 _MOST_NODES = 150_000

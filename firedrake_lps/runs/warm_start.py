@@ -4,13 +4,13 @@ from pathlib import Path
 
 import firedrake as fd
 
+from firedrake_lps.backend import quiet_point_location
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.models.model import Model
 from firedrake_lps.parallel import on_root
-from firedrake_lps.projection.backend import quiet_point_location
-from firedrake_lps.runs import checkpoint_file
-from firedrake_lps.runs.folder import PathLike
-from firedrake_lps.runs.samples import as_nodal, fit, is_nodal
+from firedrake_lps.runs.storage import checkpoint_file
+from firedrake_lps.runs.storage.folder import PathLike
+from firedrake_lps.runs.storage.samples import as_nodal, fit, is_nodal
 
 
 def start_from(model: Model, source: PathLike) -> None:

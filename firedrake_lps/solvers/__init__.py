@@ -1,1 +1,1 @@
-"""Nonlinear iterations, continuation, linear solver presets and multigrid."""
+"""Nonlinear iterations, their tolerance, continuation, and presets for the linear solver."""

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from firedrake_lps.projection import backend
-from firedrake_lps.projection.backend import Space
+from firedrake_lps import backend
+from firedrake_lps.backend import Space
 
 Product = Callable[[np.ndarray], np.ndarray]  # of a matrix with the owned entries of a vector
 

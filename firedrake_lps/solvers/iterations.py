@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_lps import backend
 from firedrake_lps.errors import require_integer
-from firedrake_lps.projection import backend
 from firedrake_lps.solvers.couplings import FieldLayout
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from firedrake_lps.projection import backend
-from firedrake_lps.projection.matrices import MatrixAssembler, MatrixFreeOperator
+from firedrake_lps import backend
+from firedrake_lps.assembly.matrices import MatrixAssembler, MatrixFreeOperator
 
 
 class Jacobian:

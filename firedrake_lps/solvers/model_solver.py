@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import petsctools
 
+from firedrake_lps import backend
 from firedrake_lps.errors import choose, require_positive
 from firedrake_lps.memory import fits_in_memory
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Lagged, substitute
 from firedrake_lps.parallel import log
-from firedrake_lps.projection import backend
 from firedrake_lps.projection.algebra import derivative
 from firedrake_lps.projection.fields import all_coefficients
 from firedrake_lps.projection.forms import LPSForm
+from firedrake_lps.solvers.failure import ConvergenceError
 from firedrake_lps.solvers.iterations import Iteration, Newton
 from firedrake_lps.solvers.presets import PRESETS, default_preset
 from firedrake_lps.solvers.reuse import AUTOMATIC_RTOL, ReusingSolver
-from firedrake_lps.solvers.solver import ConvergenceError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,12 +65,11 @@ class ModelSolver:
             "ksp_rtol": AUTOMATIC_RTOL,
         }
         return ReusingSolver(
-            self._residual == 0,
-            model.state,
-            model.bcs,
+            model,
+            self._residual,
+            options.iteration,
+            self._looks_linear,
             J=self._jacobian,
-            iteration=options.iteration,
-            looks_linear=self._looks_linear,
             nullspace=model.nullspace,
             solver_parameters={**defaults, **PRESETS.get(self.preset or "", {}), **amendments},
             options_prefix=options.options_prefix,

@@ -3,8 +3,8 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_lps.projection import backend
-from firedrake_lps.projection.matrices import MatrixAssembler
+from firedrake_lps import backend
+from firedrake_lps.assembly.matrices import MatrixAssembler
 
 _PIN = 1e40  # times the row's largest entry, which may have other units than its diagonal
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import petsctools
 
-from firedrake_lps.projection.coarsening import can_coarsen
 from firedrake_lps.projection.forms import LPSForm
-from firedrake_lps.projection.matrices import has_node_blocks
+from firedrake_lps.solvers.multigrid.coarsening import can_coarsen
+from firedrake_lps.solvers.multigrid.node_blocks import has_node_blocks
 
 _KRYLOV = {"mat_type": "matfree", "ksp_type": "fgmres", "ksp_max_it": 40, "ksp_gmres_restart": 40}
 # Strict pivoting triples the fill of these saddle point matrices; the Krylov method makes up for lax pivoting.

@@ -8,13 +8,14 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
+from firedrake_lps import backend
+from firedrake_lps.assembly.arrays import read_values, values_of, write_values
+from firedrake_lps.assembly.conditions import boundary_expression, constrained_rows
+from firedrake_lps.assembly.vectors import VectorAssembler
+from firedrake_lps.backend import Parameters
 from firedrake_lps.parallel import on_any_rank
-from firedrake_lps.projection import backend
 from firedrake_lps.projection.algebra import partition
-from firedrake_lps.projection.assembly import boundary_expression
 from firedrake_lps.projection.forms import LPSForm, is_empty
-from firedrake_lps.projection.matrices import Parameters
-from firedrake_lps.projection.vectors import VectorAssembler, constrained_rows, read_values, values_of, write_values
 from firedrake_lps.solvers.couplings import FieldLayout
 
 

@@ -2,14 +2,17 @@
 
 import math
 import weakref
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_lps.projection.vectors import write_values
+from firedrake_lps.assembly.arrays import write_values
+from firedrake_lps.models.model import Model
+from firedrake_lps.projection.forms import LPSForm
+from firedrake_lps.solvers.failure import ConvergenceError
 from firedrake_lps.solvers.iterations import Iteration
-from firedrake_lps.solvers.solver import ConvergenceError, Solver
+from firedrake_lps.solvers.solver import Solver, SolverKeywords
 from firedrake_lps.solvers.weighting import Weighting
 
 AUTOMATIC_RTOL = 1e-13  # as ksp_rtol, it leaves the linear tolerance to this solver
@@ -55,8 +58,15 @@ class ReusingSolver(Solver):
         Whether to expect that one iteration will do. The residual decides if it has.
     """
 
-    def __init__(self, *arguments: Any, iteration: Iteration, looks_linear: bool, **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
+    def __init__(
+        self,
+        model: Model,
+        residual: LPSForm,
+        iteration: Iteration,
+        looks_linear: bool,
+        **keywords: Unpack[SolverKeywords],
+    ) -> None:
+        super().__init__(residual == 0, model.state, model.bcs, **keywords)
         self._iteration, self._looks_linear, options = iteration, looks_linear, self._options.parameters
         self._age = PreconditionerAge(
             _SET_UP_COST.get(options.get("pc_type"), 0) * (options.get("ksp_type") != "preonly")

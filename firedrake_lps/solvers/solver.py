@@ -3,8 +3,8 @@
 import contextlib
 import math
 import weakref
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, TypedDict, Unpack
 
 import firedrake as fd
 import numpy as np
@@ -12,26 +12,34 @@ import petsctools
 import ufl
 from firedrake.petsc import PETSc
 
+from firedrake_lps import backend
+from firedrake_lps.assembly.arrays import values_of, write_values
+from firedrake_lps.assembly.conditions import BoundaryConditions, dirichlet_conditions
+from firedrake_lps.backend import Nullspace
 from firedrake_lps.errors import InputError, LPSError
-from firedrake_lps.projection import backend
-from firedrake_lps.projection.algebra import action, derivative
-from firedrake_lps.projection.assembly import BoundaryConditions, dirichlet_conditions
-from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
-from firedrake_lps.projection.matrices import MatrixAssembler, MatrixFreeOperator
-from firedrake_lps.projection.vectors import values_of, write_values
+from firedrake_lps.projection.forms import Form
+from firedrake_lps.solvers.equation import residual_and_jacobian
+from firedrake_lps.solvers.failure import ConvergenceError, reason_name
 from firedrake_lps.solvers.jacobian import Jacobian
-from firedrake_lps.solvers.multigrid import Multigrid
-from firedrake_lps.solvers.pinning import PinnedMatrix
+from firedrake_lps.solvers.operators import Operators
 from firedrake_lps.solvers.residual import Residual
 from firedrake_lps.solvers.tolerance import Tolerance
 
 _Reason = PETSc.SNES.ConvergedReason
 
 
-class ConvergenceError(LPSError, fd.ConvergenceError):
-    """A solve diverged or met NaN. The unknown keeps the value that it had before."""
+class SolverKeywords(TypedDict, total=False):
+    """The keywords of `Solver`, for those who pass them on."""
 
-    linear = False  # whether it was a linear solve that failed
+    J: Form | None
+    Jp: Form | None
+    nullspace: Nullspace | None
+    transpose_nullspace: Nullspace | None
+    near_nullspace: Nullspace | None
+    solver_parameters: Mapping[str, Any] | None
+    options_prefix: str | None
+    appctx: dict[str, Any] | None
+    form_compiler_parameters: dict[str, Any] | None
 
 
 class Solver:
@@ -65,15 +73,15 @@ class Solver:
         *,
         J: Form | None = None,
         Jp: Form | None = None,
-        nullspace: Any = None,
-        transpose_nullspace: Any = None,
-        near_nullspace: Any = None,
+        nullspace: Nullspace | None = None,
+        transpose_nullspace: Nullspace | None = None,
+        near_nullspace: Nullspace | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         appctx: dict[str, Any] | None = None,
         form_compiler_parameters: dict[str, Any] | None = None,
     ) -> None:
-        residual, jacobian, is_linear = _residual_and_jacobian(equation, u, J)
+        residual, jacobian, is_linear = residual_and_jacobian(equation, u, J)
         self._u, self._space, self._compiler = u, u.function_space(), form_compiler_parameters
         self._bcs = dirichlet_conditions(bcs, [self._space])
         parameters = petsctools.flatten_parameters(dict(solver_parameters or {}))
@@ -86,13 +94,14 @@ class Solver:
         self._x, self._f = (backend.vector_layout(self._space) for _ in range(2))
         self.snes = PETSc.SNES().create(comm=self._space.comm)
         self.snes.setOptionsPrefix(self._options.options_prefix)
-        self._context: backend.PreconditionerContext | None = None
-        self._operator = self._matrix(jacobian, self._options.parameters.get("mat_type", "aij"))
-        self._preconditioner = self._make_preconditioner(jacobian, Jp, nullspace, appctx)
-        bases: Any = ((nullspace, {}), (transpose_nullspace, {"transpose": True}), (near_nullspace, {"near": True}))
-        for basis, kind in bases:
+        self._operators = operators = Operators(u, self._bcs, self._compiler, self._options)
+        self._operator = operators.operator(jacobian)
+        self._preconditioner = (
+            operators.preconditioner(self.snes.ksp.pc, jacobian, Jp, nullspace, appctx) or self._operator
+        )
+        for basis, kind in ((nullspace, "right"), (transpose_nullspace, "transpose"), (near_nullspace, "near")):
             for matrix in (self._operator.petsc, self._preconditioner.petsc) if basis is not None else ():
-                backend.set_nullspace(basis, self._space, matrix, **kind)
+                backend.set_nullspace(basis, self._space, matrix, transpose=kind == "transpose", near=kind == "near")
         self._layout, self._jacobian = self._residual.layout, Jacobian(self._operator, self._residual.rows)
         self._tolerance = Tolerance(self._layout, self._jacobian.times, self._residual.rows)
         self._newton_matrix = self._operator.petsc
@@ -104,47 +113,14 @@ class Solver:
         with self._callbacks():
             self._options.set_from_options(self.snes)
 
-    def _matrix(self, form: LPSForm, mat_type: str) -> Any:
-        if mat_type == "matfree":
-            return MatrixFreeOperator(form, self._bcs, self._compiler)
-        return MatrixAssembler(form, self._bcs, mat_type, self._compiler)
-
-    def _make_preconditioner(self, jacobian: LPSForm, Jp: Form | None, nullspace: Any, appctx: Any) -> Any:
-        options, pc = self._options.parameters, self.snes.ksp.pc
-        form = jacobian if Jp is None else as_lps_form(Jp)
-        mat_type = options.get("mat_type", "aij")
-        pmat_type = options.get("pmat_type", mat_type)
-        if options.get("pc_type") == "mg":
-            node_blocks = options.get("mg_levels_pc_type") == "python" and "mg_levels_pc_python_type" not in options
-            return Multigrid(
-                pc, form, self._bcs, nullspace=nullspace, node_blocks=node_blocks, parameters=self._compiler
-            )
-        if any(value in ("python", "fieldsplit") for value in options.values()):
-            prefix = self._options.options_prefix
-            self._context = backend.PreconditionerContext(
-                form.unprojected(),
-                self._u,
-                self._bcs,
-                mat_type=mat_type,
-                pmat_type=pmat_type,
-                appctx=appctx,
-                options_prefix=prefix,
-            )
-            pc.setDM(self._context.dm)
-        if pmat_type == "matfree" and options.get("pc_type") != "none":
-            return _UnprojectedMatrix(form, self._bcs, appctx)
-        if options.get("pc_type") == "lu" and nullspace is not None and pmat_type == "aij":
-            return PinnedMatrix(self._matrix(form, pmat_type))
-        return self._operator if Jp is None and pmat_type == mat_type else self._matrix(form, pmat_type)
-
     @contextlib.contextmanager
-    def _callbacks(self) -> Any:
+    def _callbacks(self) -> Iterator[None]:
         """Give PETSc the callbacks for a while. Kept for good, they would stop this object from being freed."""
         matrices = self._newton_matrix, self._preconditioner.petsc
         self.snes.setFunction(lambda snes, x, f: self._evaluate(x, f), self._f)
         self.snes.setJacobian(lambda snes, x, *_: self._linearize(x), *matrices)
         try:
-            with self._context.active() if self._context else contextlib.nullcontext():
+            with self._operators.active():
                 yield
         finally:
             self.snes.setFunction(_no_callback, self._f)
@@ -222,50 +198,19 @@ class Solver:
             return
         is_linear = reason == _Reason.DIVERGED_LINEAR_SOLVE and math.isfinite(self._f.norm())
         if is_linear:
-            cause = f"the linear solver gave {_name(PETSc.KSP.ConvergedReason, linear_reason)}"
+            cause = f"the linear solver gave {reason_name(PETSc.KSP.ConvergedReason, linear_reason)}"
         else:
-            cause = _name(_Reason, reason) if is_finite else "it met NaN or infinity"
+            cause = reason_name(_Reason, reason) if is_finite else "it met NaN or infinity"
         error = ConvergenceError(f"the solve failed after {self.snes.getIterationNumber()} iterations: {cause}")
         error.linear = is_linear
         raise error
 
 
-class _UnprojectedMatrix:
-    """Firedrake's matrix-free matrix with kappa as the identity, which its own preconditioners understand."""
-
-    def __init__(self, form: LPSForm, bcs: Any, appctx: Any) -> None:
-        self._matrix = fd.assemble(form.unprojected(), bcs=bcs, mat_type="matfree", appctx=appctx)
-        self.petsc = self._matrix.petscmat
-
-    def __call__(self) -> None:
-        self._matrix.assemble()
-
-
-def solve(equation: ufl.equation.Equation, u: fd.Function, bcs: BoundaryConditions = None, **keywords: Any) -> None:
+def solve(
+    equation: ufl.equation.Equation, u: fd.Function, bcs: BoundaryConditions = None, **keywords: Unpack[SolverKeywords]
+) -> None:
     """Solve ``F == 0`` or ``a == L`` once. The keywords are those of `Solver`."""
     Solver(equation, u, bcs, **keywords).solve()
-
-
-def _residual_and_jacobian(equation: Any, u: fd.Function, J: Form | None) -> tuple[LPSForm, LPSForm, bool]:
-    if not isinstance(equation, ufl.equation.Equation):
-        raise InputError("expected an equation, F == 0 or a == L")
-    if not isinstance(u, fd.Function):
-        raise InputError(f"the unknown must be a Function, not a {type(u).__name__}")
-    left, right = as_lps_form(equation.lhs), as_lps_form(equation.rhs)
-    if not left.arguments() or len(right.arguments()) > 1:
-        raise InputError("the left side needs a test function, and the right side may have no trial function")
-    if any(argument.function_space() != u.function_space() for argument in left.arguments()):
-        raise InputError("the test and trial functions must be in the unknown's space")
-    for field in u.function_space():
-        if field.boundary_set:
-            raise InputError("a RestrictedFunctionSpace is not supported. Use the whole space with a DirichletBC.")
-    if len(left.arguments()) == 2:
-        return action(left, u) - right, left if J is None else as_lps_form(J), True
-    return left - right, derivative(left - right, u) if J is None else as_lps_form(J), False
-
-
-def _name(reasons: type, reason: int) -> str:
-    return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
 
 
 def _no_callback(*arguments: Any) -> None:

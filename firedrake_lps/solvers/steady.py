@@ -8,13 +8,13 @@ from typing import Any
 import firedrake as fd
 import ufl
 
+from firedrake_lps.backend import release_memory
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Rate, substitute
 from firedrake_lps.parallel import Comm, log
-from firedrake_lps.projection.backend import release_memory
+from firedrake_lps.solvers.failure import ConvergenceError
 from firedrake_lps.solvers.iterations import Iteration, Newton
 from firedrake_lps.solvers.model_solver import ModelSolver, SolverOptions
-from firedrake_lps.solvers.solver import ConvergenceError
 
 _WAYPOINT_RTOL = 1e-2  # enough to start the next solve from
 _FIRST_RTOL = 1e-5  # the residual of a first guess may be mostly its jump to the boundary values

@@ -3,7 +3,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_lps.projection import backend
+from firedrake_lps import backend
 from firedrake_lps.solvers.couplings import FieldLayout
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from firedrake_lps.errors import InputError, require_positive
+from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.projection.forms import Form
-from firedrake_lps.projection.patches import Patches
 from firedrake_lps.stabilization.equation import Equation
 from firedrake_lps.stabilization.scales import Scales
 

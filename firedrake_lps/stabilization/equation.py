@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import ufl
 from ufl import div, dot, grad
 
-from firedrake_lps.projection import backend
+from firedrake_lps import backend
+from firedrake_lps.backend import Expr, Mesh, Space
 from firedrake_lps.projection.elements import is_enriched, polynomial_degrees
-from firedrake_lps.projection.lowering import Expr
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -21,20 +20,20 @@ class Equation:
 
     u: Expr
     v: Expr
-    space: Any
+    space: Space
     rate: Expr
     nu: Expr
     wind: Expr
     reaction: Expr
     forcing: Expr
-    p: Any = None
-    q: Any = None
-    pressure_space: Any = None
+    p: Expr = None
+    q: Expr = None
+    pressure_space: Space = None
     divergence: Expr | float = 0.0
     quadrature_degree: int
 
     @property
-    def mesh(self) -> Any:
+    def mesh(self) -> Mesh:
         """The mesh."""
         return backend.mesh_of(self.space)
 
@@ -70,7 +69,7 @@ class Equation:
         """Return the diffusion and reaction of `w`."""
         return -div(self.nu * grad(w)) + self.reaction * w
 
-    def skew_part(self, w: Expr, r: Any) -> Expr:
+    def skew_part(self, w: Expr, r: Expr | None) -> Expr:
         """Return the convection of `w` plus the gradient of the pressure `r`, if there is one."""
         return self.along_wind(w) + grad(r) if self.is_flow else self.along_wind(w)
 
@@ -80,7 +79,7 @@ class Equation:
         return self.rate + self.symmetric_part(self.u) + self.skew_part(self.u, self.p) - self.forcing
 
 
-def default_quadrature_degree(space: Any) -> int:
+def default_quadrature_degree(space: Space) -> int:
     """Return a degree that integrates the convection exactly, and on simplices the streamline term too.
 
     A simplex rule's points depend on the numbering, so an inexact one would depend on the number of ranks.

@@ -1,18 +1,17 @@
 """What the local projection methods share: the choice of projection space, and of the parameter rule."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import ufl
 from ufl import grad
 
+from firedrake_lps import backend
+from firedrake_lps.backend import Expr, Space
 from firedrake_lps.errors import InputError, choose
-from firedrake_lps.projection import backend
 from firedrake_lps.projection.elements import is_enriched, polynomial_degrees
 from firedrake_lps.projection.fluctuation import Fluctuation
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.projection.inf_sup import smallest_inf_sup
-from firedrake_lps.projection.lowering import Expr
 from firedrake_lps.stabilization.base import Stabilization
 from firedrake_lps.stabilization.constants import ALPHA0
 from firedrake_lps.stabilization.equation import Equation
@@ -40,14 +39,14 @@ class Projection:
     family: str | None = None
     allow_unstable: bool = False
 
-    def fluctuation(self, space: Any) -> Fluctuation:
+    def fluctuation(self, space: Space) -> Fluctuation:
         """Return the operator for a finite element space."""
         enriched = is_enriched(space)
         degree = max(polynomial_degrees(space)[0] - 1, 0) if self.degree is None else self.degree
         patches, family = self.patches or ("cell" if enriched else "parent"), self.family or ("P" if enriched else None)
         return Fluctuation(backend.mesh_of(space), degree, patches=patches, family=family)
 
-    def require_stable(self, space: Any) -> None:
+    def require_stable(self, space: Space) -> None:
         """Refuse a space that has too few functions inside a patch to match the projection space."""
         kappa = self.fluctuation(space)
         # Whether the constant is zero depends on the patch's kind, not on its shape.
@@ -109,7 +108,9 @@ class LocalProjection(Stabilization):
         )
 
 
-def projected(equation: Equation, projection: Projection, weight: Expr, a: Expr, b: Expr, space: Any = None) -> LPSForm:
+def projected(
+    equation: Equation, projection: Projection, weight: Expr, a: Expr, b: Expr, space: Space | None = None
+) -> LPSForm:
     """Return ``weight (kappa a, kappa b)``, after checking kappa against `space`, by default the velocity's."""
     if any(isinstance(factor, ufl.classes.Zero) for factor in (weight, a, b)):
         return LPSForm()

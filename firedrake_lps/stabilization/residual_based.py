@@ -6,9 +6,9 @@ from typing import ClassVar
 import ufl
 from ufl import div, inner, max_value
 
+from firedrake_lps.backend import Expr
 from firedrake_lps.errors import choose
-from firedrake_lps.projection.lowering import Expr
-from firedrake_lps.projection.patches import Patches
+from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.stabilization.base import Stabilization, Terms
 from firedrake_lps.stabilization.equation import Equation
 from firedrake_lps.stabilization.scales import Parameter, Scales, parameter, time_scale

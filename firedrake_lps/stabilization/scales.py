@@ -10,9 +10,9 @@ import ufl
 from mpi4py import MPI
 from ufl import max_value
 
+from firedrake_lps.backend import Expr
+from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.projection import fields
-from firedrake_lps.projection.lowering import Expr
-from firedrake_lps.projection.patches import Patches
 from firedrake_lps.stabilization.constants import EQUAL_ORDER_MU0, INF_SUP_MU0
 from firedrake_lps.stabilization.equation import Equation
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from ufl import div
 
+from firedrake_lps.backend import Expr
 from firedrake_lps.projection.forms import Form
-from firedrake_lps.projection.lowering import Expr
 from firedrake_lps.stabilization.base import Terms
 from firedrake_lps.stabilization.constants import TAU0
 from firedrake_lps.stabilization.equation import Equation

@@ -9,17 +9,17 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_lps.assembly.arrays import values_of, write_values
 from firedrake_lps.errors import InputError, require_integer, require_positive
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Lagged, Rate, placeholders, substitute
 from firedrake_lps.parallel import log
 from firedrake_lps.projection.algebra import replace
 from firedrake_lps.projection.forms import LPSForm
-from firedrake_lps.projection.vectors import values_of, write_values
 from firedrake_lps.solvers.couplings import FieldLayout
+from firedrake_lps.solvers.failure import ConvergenceError
 from firedrake_lps.solvers.iterations import Iteration, Newton
 from firedrake_lps.solvers.model_solver import ModelSolver, SolverOptions
-from firedrake_lps.solvers.solver import ConvergenceError
 from firedrake_lps.solvers.steady import Statistics
 from firedrake_lps.timestepping.predictor import Predictor
 from firedrake_lps.timestepping.schemes import Scheme

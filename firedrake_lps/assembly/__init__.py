@@ -1,0 +1,1 @@
+"""Numbers, vectors and matrices from forms with LPS terms."""

@@ -1,0 +1,122 @@
+"""Reusable assembly of bilinear forms: as sparse matrices, or matrix-free."""
+
+import weakref
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_lps import backend
+from firedrake_lps.assembly.arrays import read_values, write_values
+from firedrake_lps.assembly.conditions import constrained_rows, set_mask
+from firedrake_lps.assembly.vectors import VectorAssembler
+from firedrake_lps.assembly.workload import Workload
+from firedrake_lps.backend import Parameters
+from firedrake_lps.compiler.lowering import Field
+from firedrake_lps.compiler.matrix_kernel import MatrixKernel
+from firedrake_lps.errors import InputError
+from firedrake_lps.projection.algebra import action
+from firedrake_lps.projection.forms import LPSForm
+
+
+class MatrixAssembler:
+    """Assembles a bilinear form into its own preallocated matrix, `petsc`."""
+
+    def __init__(
+        self, form: LPSForm, bcs: Sequence[fd.DirichletBC] = (), mat_type: str = "aij", parameters: Parameters = None
+    ) -> None:
+        self._spaces = spaces = [argument.function_space() for argument in form.arguments()]
+        if mat_type not in ("aij", "baij", "nest") or (mat_type == "baij" and max(map(len, spaces)) > 1):
+            raise InputError(
+                f"mat_type must be 'aij', 'nest', 'matfree' or, on a plain space, 'baij', not {mat_type!r}"
+            )
+        self._work = work = Workload(form, parameters)
+        if work.vectors:
+            raise InputError(
+                "a bilinear form cannot hold an assembled matrix, an interpolation or an external operator here. "
+                "Put the interpolation into a Function first, or use firedrake.solve."
+            )
+        kernels = [MatrixKernel(kernel) for kernel in work.kernels]
+        tight = mat_type == "aij" and spaces[0] == spaces[1]
+        stencils = [stencil for kernel in kernels for stencil in kernel.stencils(tight=tight)]
+        self.storage = backend.SparseMatrix(spaces, stencils, mat_type, work.remainder)
+        self.petsc = self.storage.petsc
+        self._loops = [kernel.loop(self.storage, _by_field) for kernel in kernels]
+        if work.remainder is not None:
+            assemble = backend.form_assembler(work.remainder, parameters)
+            tensor = self.storage.as_firedrake(work.remainder)
+            self._loops.append(lambda: assemble(tensor=tensor))  # type: ignore[arg-type]
+        self._rows = [constrained_rows(space, bcs) for space in spaces] if bcs else None
+
+    @PETSc.Log.EventDecorator("LPSMatrix")
+    def __call__(self) -> PETSc.Mat:
+        """Assemble, with the identity in the constrained rows and columns."""
+        self._work.refresh()
+        self.petsc.zeroEntries()
+        for loop in self._loops:
+            loop()
+        self.storage.finish()
+        if self._rows is not None:
+            _constrain(self.petsc, *self._rows, square=self._spaces[0] == self._spaces[1])
+        return self.petsc
+
+
+class MatrixFreeOperator:
+    """Applies a bilinear form without storing it; `petsc` is the PETSc matrix that does so."""
+
+    def __init__(self, form: LPSForm, bcs: Sequence[fd.DirichletBC] = (), parameters: Parameters = None) -> None:
+        spaces = [argument.function_space() for argument in form.arguments()]
+        self._direction = fd.Function(spaces[1])
+        self._action = VectorAssembler(action(form, self._direction), parameters)
+        self._rows, self._columns = (constrained_rows(space, bcs) for space in spaces)
+        self._is_square = spaces[0] == spaces[1]
+        sizes = [backend.vector_layout(space).getSizes() for space in spaces]
+        self._scratch = np.empty(sizes[1][0])
+        self.petsc = PETSc.Mat().createPython(sizes, _Product(self), comm=spaces[0].comm)
+        self.petsc.setUp()
+
+    def __call__(self) -> PETSc.Mat:
+        """Read the weights anew, and tell PETSc that the matrix has changed."""
+        self._action.refresh()
+        self.petsc.assemble()
+        return self.petsc
+
+    @PETSc.Log.EventDecorator("LPSProduct")
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """Set y = A x."""
+        self._scratch[:] = x
+        self._scratch[self._columns] = 0
+        write_values(self._direction, self._scratch)
+        read_values(self._action(refresh=False), y)
+        y[self._rows] = x[self._rows] if self._is_square else 0
+
+
+class _Product:
+    """The Python context of a matrix-free matrix."""
+
+    def __init__(self, operator: MatrixFreeOperator) -> None:
+        # PETSc holds this object, so a strong reference would be a cycle that Python cannot see.
+        self._operator = weakref.proxy(operator)
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        with backend.writing(y) as values:
+            self._operator.multiply(x.array_r, values)
+
+
+def _by_field(field: Field, component: int) -> tuple[int, int, int]:
+    return field.index, component, field.space.block_size
+
+
+def _constrain(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, *, square: bool) -> None:
+    """Clear rows and columns by scaling, which every storage format supports."""
+    right, left = matrix.createVecs()
+    for mask, entries in ((left, rows), (right, columns)):
+        set_mask(mask, entries)
+    matrix.diagonalScale(left, right)
+    if square:
+        left.scale(-1)
+        left.shift(1)
+        matrix.setDiagonal(left, addv=PETSc.InsertMode.ADD_VALUES)
+    for mask in (left, right):
+        mask.destroy()

@@ -1,0 +1,44 @@
+"""Every use of PyOP2 and of Firedrake's undocumented names, so that a new Firedrake changes one folder."""
+
+from firedrake_lps.backend.conditions import boundary_indices, boundary_value, boundary_value_holder
+from firedrake_lps.backend.elements import enriched_parts, has_reference_basis, scalar_element, scalar_ufl_element
+from firedrake_lps.backend.environment import FIREDRAKE_VERSION, SUPPORTED_FIREDRAKE, check_environment
+from firedrake_lps.backend.forms import (
+    constants_in,
+    form_assembler,
+    has_usual_quadrature,
+    interpolator,
+    is_plain_integral,
+    to_reference_cell,
+)
+from firedrake_lps.backend.loops import (
+    LoopArgument,
+    LoopSet,
+    adding_to,
+    compile_library,
+    one_halo_exchange,
+    petsc_matrix,
+    reading,
+)
+from firedrake_lps.backend.matrices import SparseMatrix, wrap_matrix
+from firedrake_lps.backend.meshes import (
+    boundary_tags,
+    coordinates_version,
+    hierarchy_level,
+    mesh_cache,
+    mesh_of,
+    owned_cell_closures,
+    quiet_point_location,
+    refinement,
+)
+from firedrake_lps.backend.solvers import PreconditionerContext, release_memory, set_nullspace, with_default_options
+from firedrake_lps.backend.types import Expr, Mesh, Nullspace, Parameters, Space
+from firedrake_lps.backend.vectors import (
+    global_unknowns,
+    largest_at_nodes,
+    share_data,
+    storage_of,
+    update_halos_of_views,
+    vector_layout,
+    writing,
+)

@@ -1,0 +1,66 @@
+"""Firedrake's hierarchies, topology and coordinates."""
+
+import warnings
+from contextlib import AbstractContextManager
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from firedrake.mg.utils import get_level
+from pytools.persistent_dict import CollisionWarning
+
+from firedrake_lps.backend.types import Mesh, Space
+from firedrake_lps.errors import InputError
+
+
+def hierarchy_level(mesh: Mesh) -> tuple[Any, Any]:
+    """Return the mesh's hierarchy and its level in it, or two Nones."""
+    return get_level(mesh)
+
+
+def refinement(mesh: Mesh) -> tuple[Mesh, np.ndarray, np.ndarray] | None:
+    """Return the parent mesh, each owned parent cell's children, and each DMPlex point's parent point."""
+    hierarchy, level = get_level(mesh)
+    if hierarchy is None or level == 0:
+        return None
+    step = Fraction(1, hierarchy.refinements_per_level)
+    points = hierarchy.fine_to_coarse_points.get(level)
+    if points is None:
+        raise InputError(
+            "this hierarchy does not record how it was refined. Build it with MeshHierarchy or lps.refine, "
+            "or pass fine_to_coarse_points to HierarchyBase."
+        )
+    parent = hierarchy._meshes[int(level / step) - 1]
+    return parent, hierarchy.coarse_to_fine_cells[level - step], points
+
+
+def owned_cell_closures(mesh: Mesh) -> np.ndarray:
+    """Return each owned cell's DMPlex points: vertices first, in the reference cell's order."""
+    return mesh.topology.cell_closure[: mesh.cell_set.size]
+
+
+def boundary_tags(mesh: Mesh) -> list[int]:
+    """Return the facet tags that any rank has."""
+    plex = mesh.topology_dm
+    own = plex.getLabelIdIS("Face Sets").indices.tolist() if plex.hasLabel("Face Sets") else []
+    return sorted({tag for tags in mesh.comm.allgather(own) for tag in tags})
+
+
+def mesh_cache(mesh: Mesh) -> dict[Any, Any]:
+    """Return a dictionary that lives as long as the mesh."""
+    return mesh.__dict__.setdefault("_firedrake_lps_cache", {})
+
+
+def mesh_of(space: Space) -> Mesh:
+    """Return the one mesh under a plain or mixed space."""
+    return space.mesh().unique()
+
+
+def coordinates_version(mesh: Mesh) -> int:
+    """Return a counter that grows whenever the coordinates are written."""
+    return mesh.coordinates.dat.dat_version
+
+
+def quiet_point_location() -> AbstractContextManager[Any]:
+    """Hide a harmless warning: Firedrake's point locators for different cells share a cache key, and are rebuilt."""
+    return warnings.catch_warnings(action="ignore", category=CollisionWarning)

@@ -1,0 +1,64 @@
+"""The data under a Function, and PETSc's vectors."""
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from pyop2 import op2
+
+from firedrake_lps.backend.types import Space
+
+
+def storage_of(function: Any) -> list[tuple[int, tuple[int, ...]]]:
+    """Return, for each part of a Function, an identity of the data that it views, and which component of them."""
+    return [(id(dat._parent), dat.index) if isinstance(dat, op2.DatView) else (id(dat), ()) for dat in function.dat]
+
+
+def share_data(a: Any, b: Any) -> bool:
+    """Return whether writing to one Function can change another, as with ``u`` and ``u.sub(0)``."""
+    return bool({data for data, _ in storage_of(a)} & {data for data, _ in storage_of(b)})
+
+
+def largest_at_nodes(space: Space, values: np.ndarray) -> np.ndarray:
+    """Return each owned node's largest entry of ``values[cell, basis function, component]``, over all ranks."""
+    dat = op2.Dat(space.node_set**space.block_size)
+    dat.global_to_local_begin(op2.MAX)
+    dat.global_to_local_end(op2.MAX)
+    local = dat._data.reshape(-1, space.block_size)
+    local[:] = -np.inf
+    np.maximum.at(local, space.cell_node_list[: len(values)], values)
+    dat.local_to_global_begin(op2.MAX)
+    dat.local_to_global_end(op2.MAX)
+    return local[: space.node_set.size]
+
+
+def vector_layout(space: Space) -> PETSc.Vec:
+    """Return a new zero vector with the space's parallel layout."""
+    vector = space.dof_dset.layout_vec.duplicate()
+    vector.zeroEntries()
+    return vector
+
+
+def writing(vector: PETSc.Vec) -> AbstractContextManager[np.ndarray]:
+    """Lend a vector's owned entries for writing. Collective.
+
+    PETSc learns of a write only when the array is given back. Left to the garbage collector, that
+    happens at different times: one rank then takes a norm from its cache while another waits to sum it.
+    """
+    return vector.getBuffer()
+
+
+def global_unknowns(space: Space, field: int) -> np.ndarray:
+    """Return the position in the space's global vectors of each local ``[node, component]`` of a field."""
+    dataset = space.dof_dset
+    local = dataset.local_ises[field].indices
+    return dataset.lgmap.indices[local].reshape(-1, space[field].block_size)
+
+
+def update_halos_of_views(functions: Iterable[Any]) -> None:
+    """Update the halo of what ``u.sub(i)`` and the like view, which PyOP2 cannot do through the view."""
+    for dat in (dat for function in functions for dat in function.dat if isinstance(dat, op2.DatView)):
+        dat._parent.global_to_local_begin(op2.READ)
+        dat._parent.global_to_local_end(op2.READ)

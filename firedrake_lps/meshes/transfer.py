@@ -1,0 +1,101 @@
+"""Interpolation between the children of a patch and their parent cell."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from firedrake_lps import backend
+from firedrake_lps.backend import Space
+from firedrake_lps.errors import UnsupportedError
+from firedrake_lps.meshes import reference
+from firedrake_lps.meshes.patches import Patches
+
+
+class _ChildTables:
+    """Interpolation matrices ``[kind, parent's basis function, child's basis function]`` for each kind of child."""
+
+    def __init__(self, patches: Patches, element: Any) -> None:
+        points, size, dimension = reference.node_points(element), element.space_dimension(), patches.dimension
+        if points is None:
+            raise UnsupportedError("interpolation between mesh levels needs elements whose unknowns are point values")
+        maps = patches.child_maps.transpose(0, 3, 1, 2).reshape(-1, (1 + dimension) * dimension)
+        kinds, kind_of = np.unique(maps, axis=0, return_inverse=True)
+        self.kind_of = kind_of.reshape(patches.cells.shape)
+        self.prolongation, self.injection = np.zeros((2, len(kinds), size, size))
+        inside = np.zeros((len(kinds), size))
+        for kind, affine in enumerate(kinds.reshape(-1, 1 + dimension, dimension).astype(float)):
+            self.prolongation[kind] = reference.tabulate(element, affine[0] + points @ affine[1:]).T
+            in_child = (points - affine[0]) @ np.linalg.inv(affine[1:])
+            inside[kind] = found = reference.contains(patches.cell, in_child)
+            if found.any():
+                self.injection[kind, found] = reference.tabulate(element, in_child[found])
+        # A parent's node on the border between children takes their mean.
+        self.shares = 1 / inside[self.kind_of].sum(axis=1)
+
+
+def _child_tables(patches: Patches, element: Any) -> _ChildTables:
+    return patches.cached(("child tables", element), lambda: _ChildTables(patches, element))
+
+
+def interpolation_tables(patches: Patches, element: Any) -> np.ndarray:
+    """Return each patch's injection and prolongation, in the layout of the kernels' `subtract_interpolant`."""
+
+    def build() -> np.ndarray:
+        tables = _child_tables(patches, element)
+        injection = tables.injection[tables.kind_of] * tables.shares[:, None, :, None]
+        both = np.stack([injection, tables.prolongation[tables.kind_of]], axis=1)
+        return np.ascontiguousarray(both.transpose(0, 1, 3, 4, 2))
+
+    return patches.cached(("interpolation tables", element), build)
+
+
+def prolongation(patches: Patches, fine: Space, coarse: Space) -> PETSc.Mat:
+    """Return the matrix that interpolates from `coarse`, on the parent mesh, to `fine`."""
+    blocks = []
+    for fine_field, coarse_field in zip(fine, coarse, strict=True):
+        tables = _child_tables(patches, backend.scalar_element(fine_field))
+        patch, child, i = _one_place_of_each(patches.child_nodes(fine_field), fine_field)
+        blocks.append((tables.prolongation[tables.kind_of[patch, child], :, i], coarse_field.cell_node_list[patch]))
+    return _block_diagonal(blocks, fine, coarse)
+
+
+def injection(patches: Patches, fine: Space, coarse: Space) -> PETSc.Mat:
+    """Return the matrix that interpolates from `fine` to `coarse`, on the parent mesh."""
+    blocks = []
+    for fine_field, coarse_field in zip(fine, coarse, strict=True):
+        tables = _child_tables(patches, backend.scalar_element(fine_field))
+        patch, j = _one_place_of_each(coarse_field.cell_node_list[: patches.count], coarse_field)
+        values = tables.injection[tables.kind_of[patch], j[:, None]] * tables.shares[patch, j, None, None]
+        blocks.append((values, patches.child_nodes(fine_field)[patch]))
+    return _block_diagonal(blocks, coarse, fine)
+
+
+def apply(matrix: PETSc.Mat, source: Any, target: Any) -> None:
+    """Set one Function to a transfer matrix times another."""
+    with source.dat.vec_ro as x, target.dat.vec_wo as y:
+        matrix.mult(x, y)
+
+
+def _one_place_of_each(nodes: np.ndarray, space: Space) -> tuple[np.ndarray, ...]:
+    """Return an index into `nodes` for each owned node of the space."""
+    place = np.zeros(space.node_set.total_size, dtype=int)
+    place[nodes.ravel()] = np.arange(nodes.size)
+    return np.unravel_index(place[: space.node_set.size], nodes.shape)
+
+
+def _block_diagonal(blocks: list[tuple[np.ndarray, np.ndarray]], rows: Space, columns: Space) -> PETSc.Mat:
+    """Build a matrix from each field's weights and local column nodes, one row for each owned node."""
+    row_sizes, column_sizes = (backend.vector_layout(space).getSizes() for space in (rows, columns))
+    parts = []
+    for index, (values, nodes) in enumerate(blocks):
+        count, components = len(values), columns[index].block_size
+        entry = np.nonzero(values)
+        row = entry[0][:, None] * components + np.arange(components)
+        column = backend.global_unknowns(columns, index)[nodes[entry]]
+        triplets = (np.repeat(values[entry], components), (row.ravel(), column.ravel()))
+        parts.append(scipy.sparse.csr_array(triplets, shape=(count * components, column_sizes[1])))
+    matrix = scipy.sparse.vstack(parts, format="csr")
+    csr = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
+    return PETSc.Mat().createAIJ((row_sizes, column_sizes), csr=csr, comm=rows.comm)

@@ -1,0 +1,175 @@
+"""Functions as plain HDF5 arrays that can be read back on any partition and numbering of the same mesh.
+
+Cells are recognized by their centres, and nodes by their positions within a cell.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import finat
+import firedrake as fd
+import h5py
+import numpy as np
+from scipy.spatial import KDTree
+
+from firedrake_lps import backend
+from firedrake_lps.assembly.arrays import values_of, write_values
+from firedrake_lps.backend import Mesh, Space
+from firedrake_lps.errors import CheckpointError
+from firedrake_lps.meshes import reference
+from firedrake_lps.meshes.patches import cell_vertices
+from firedrake_lps.parallel import Comm, on_any_rank
+from firedrake_lps.runs.storage import samples
+
+_ROWS_AT_ONCE = 1 << 18  # bounds the memory that reading takes on each rank
+_TOLERANCE = 1e-7  # of a cell's size
+
+
+class CellData:
+    """Writes and reads Functions on plain spaces of one mesh. All methods are collective.
+
+    Cells are known by where they are when this object is made, so the mesh may move later.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh, self._comm, self._vertices = mesh, mesh.comm, cell_vertices(mesh)
+
+    def save(self, group: h5py.Group, functions: Mapping[str, fd.Function]) -> None:
+        """Write the Functions, and the cells that they live on."""
+        comm, present = self._comm, cell_vertices(self._mesh)
+        _write_rows(group, "cell_vertices", present, comm)
+        if on_any_rank(comm, not np.array_equal(present, self._vertices)):
+            _write_rows(group, "first_cell_vertices", self._vertices, comm)
+        layouts: dict[Any, str] = {}
+        for name, function in functions.items():
+            nodal = samples.as_nodal(function)
+            space = nodal.function_space()
+            weights = _vertex_weights(space)
+            # By value: the ranks must agree on which layouts to write, or they would hang.
+            kind = weights.tobytes(), str(backend.scalar_element(space).entity_dofs())
+            if kind not in layouts:
+                layouts[kind] = layout = f"layouts/{len(layouts)}"
+                nodes = backend.global_unknowns(space, 0)[:, 0] // space.block_size
+                _write_rows(group, f"{layout}/cell_nodes", nodes[space.cell_node_list[: len(present)]], comm)
+                _write_rows(group, f"{layout}/vertex_weights", weights[: len(weights) * (comm.rank == 0)], comm)
+            dataset = _write_rows(group, f"functions/{name}", nodal.dat.data_ro.reshape(-1, space.block_size), comm)
+            dataset.attrs["layout"] = np.bytes_(layouts[kind])
+
+    def read(self, group: h5py.Group, functions: Mapping[str, fd.Function], version: int) -> Callable[[], None]:
+        """Read from a file that each rank has opened for itself; return the step that changes the Functions."""
+        rows, stored = _match_cells(
+            group.get("first_cell_vertices", group["cell_vertices"]), self._vertices, self._comm
+        )
+        is_raw = samples.has_point_values if version == 1 else samples.is_nodal
+        stored_nodes: dict[Any, np.ndarray] = {}
+        loaded = []
+        for name, function in functions.items():
+            space, dataset = function.function_space(), group["functions"][name]
+            space, layout = space if is_raw(space) else samples.sample_space(space), dataset.attrs["layout"].decode()
+            key = layout, backend.scalar_ufl_element(space)
+            if key not in stored_nodes:
+                stored_nodes[key] = self._stored_nodes(name, space, group[layout], rows, stored)
+            if dataset.shape[1] != space.block_size:
+                raise CheckpointError(f"cannot resume: the checkpoint's {name} has another number of components")
+            copy = fd.Function(fd.FunctionSpace(self._mesh, space.ufl_element()))
+            write_values(copy, _read_rows(dataset, stored_nodes[key]).ravel())
+            loaded.append((function, copy, is_raw(function.function_space())))
+
+        def assign() -> None:
+            for function, copy, has_same_unknowns in loaded:
+                write_values(function, values_of(copy)) if has_same_unknowns else samples.fit(function, copy)
+
+        return assign
+
+    def _stored_nodes(
+        self, name: str, space: Space, layout: h5py.Group, rows: np.ndarray, stored: np.ndarray
+    ) -> np.ndarray:
+        """Return the row in the file of each owned node."""
+        own, theirs = _vertex_weights(space) @ self._vertices, layout["vertex_weights"][()] @ stored
+        places = _match_nodes(own, theirs)
+        if own.shape != theirs.shape or on_any_rank(self._comm, _are_apart(own, theirs, places, self._vertices)):
+            raise CheckpointError(
+                f"cannot resume: the nodes of {name} are not where the checkpoint's are. Either its element differs, "
+                "or its nodes depend on the partition; then resume on as many ranks as wrote the checkpoint."
+            )
+        nodes = np.zeros(space.node_set.total_size, dtype=np.int64)
+        nodes[space.cell_node_list[: len(own)]] = np.take_along_axis(_read_rows(layout["cell_nodes"], rows), places, 1)
+        return nodes[: space.node_set.size]
+
+
+def obstacle(space: Space) -> str | None:
+    """Return why Functions in this space cannot be restored exactly, if they cannot. Collective."""
+    if space.mesh().extruded:
+        return "lives on an extruded mesh"
+    if space.boundary_set:
+        return "is in a RestrictedFunctionSpace"
+    is_sampled = not isinstance(backend.scalar_element(space), finat.QuadratureElement)
+    if samples.is_nodal(space) or (is_sampled and samples.can_be_recovered(space)):
+        return None
+    return f"has {space.ufl_element().family()} elements"
+
+
+def node_positions(space: Space) -> np.ndarray:
+    """Return the position of each cell's nodes if cells were straight."""
+    return _vertex_weights(space) @ cell_vertices(space.mesh())
+
+
+def _vertex_weights(space: Space) -> np.ndarray:
+    """Return each node of the reference cell as a weighted mean of its vertices."""
+    element = backend.scalar_element(space)
+    return reference.vertex_weights(element.cell, reference.node_points(element))
+
+
+def _write_rows(group: h5py.Group, name: str, rows: np.ndarray, comm: Comm) -> h5py.Dataset:
+    counts = comm.allgather(len(rows))
+    dataset = group.create_dataset(name, (sum(counts), *rows.shape[1:]), rows.dtype)
+    if len(rows):
+        start = sum(counts[: comm.rank])
+        dataset[start : start + len(rows)] = rows
+    return dataset
+
+
+def _blocks(dataset: h5py.Dataset) -> Iterator[slice]:
+    return (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(dataset), _ROWS_AT_ONCE))
+
+
+def _read_rows(dataset: h5py.Dataset, rows: np.ndarray) -> np.ndarray:
+    values = np.empty((len(rows), *dataset.shape[1:]), dataset.dtype)
+    for block in _blocks(dataset):
+        inside = (rows >= block.start) & (rows < block.stop)
+        if inside.any():
+            values[inside] = dataset[block][rows[inside] - block.start]
+    return values
+
+
+def _match_cells(dataset: h5py.Dataset, own: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
+    """Return the stored row of each owned cell, and its vertices in their stored order."""
+    count = comm.allreduce(len(own))
+    if dataset.shape != (count, *own.shape[1:]):
+        raise CheckpointError(f"the mesh differs: the checkpoint has {len(dataset)} cells, this one has {count}")
+    centres, tolerance = own.mean(axis=1), _tolerances(own)
+    rows = np.full(len(own), -1)
+    for block in _blocks(dataset) if len(own) else ():
+        distance, nearest = KDTree(dataset[block].mean(axis=1)).query(centres, distance_upper_bound=tolerance.max())
+        rows = np.where(distance <= tolerance, block.start + nearest, rows)
+    stored = _read_rows(dataset, np.maximum(rows, 0))
+    if on_any_rank(comm, (rows < 0).any() or _are_apart(own, stored, _match_nodes(own, stored), own)):
+        raise CheckpointError("the mesh differs: its cells are not where the checkpoint's are")
+    return rows, stored
+
+
+def _tolerances(vertices: np.ndarray) -> np.ndarray:
+    """Return how far apart two computations may put a point of each cell, also far from the origin."""
+    rounding = 50 * np.finfo(float).eps * np.abs(vertices).max(axis=(1, 2), initial=0)
+    return _TOLERANCE * np.ptp(vertices, axis=1).max(axis=1, initial=0) + rounding
+
+
+def _are_apart(own: np.ndarray, stored: np.ndarray, places: np.ndarray, vertices: np.ndarray) -> bool:
+    matched = np.take_along_axis(stored, places[:, :, None], axis=1)
+    return bool((np.abs(matched - own) > _tolerances(vertices)[:, None, None]).any())
+
+
+def _match_nodes(own: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    """Return, for each cell and each own node, the nearest stored node of that cell."""
+    nearest = [np.square(stored - own[:, node, None]).sum(axis=2).argmin(axis=1) for node in range(own.shape[1])]
+    return np.stack(nearest, axis=1)

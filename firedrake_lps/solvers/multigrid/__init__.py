@@ -1,0 +1,1 @@
+"""Geometric multigrid: the levels, their forms, and the smoother with its C."""
