@@ -1,4 +1,4 @@
-"""One measurement for targets.py, in a process of its own: a function's name and its keywords as JSON."""
+"""One measurement for speed.py, in a process of its own: a function's name and its keywords as JSON."""
 
 import dataclasses
 import json
@@ -12,10 +12,11 @@ import numpy as np
 from firedrake import COMM_WORLD, PETSc
 
 import firedrake_lps as lps
+from firedrake_lps.assembly.matrices import MatrixFreeOperator
+from firedrake_lps.assembly.vectors import VectorAssembler
 from firedrake_lps.models.placeholders import Lagged, substitute
-from firedrake_lps.projection.matrices import MatrixFreeOperator, NodeBlockAssembler
-from firedrake_lps.projection.vectors import VectorAssembler
-from firedrake_lps.solvers.smoother import NodeBlockILU
+from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU
+from firedrake_lps.solvers.multigrid.node_blocks import NodeBlockAssembler
 
 
 def timed_run(case, flow, steps):

@@ -22,7 +22,7 @@ class Report:
             print(text, flush=True)
 
     def row(self, name, computed, published=None, *, within=None, absolute=None, at_least=None, between=None):
-        """Print one value. A relative or absolute tolerance, a lower bound or an interval marks a miss."""
+        """Print one value. A relative or absolute tolerance, a lower bound or an interval flags a disagreement."""
         self.values[name] = computed
         text, is_met = f"{name:58}{computed:14.6g}", True
         if published is not None:
@@ -34,7 +34,7 @@ class Report:
             text, is_met = text + f"   at least {at_least:g}", is_met and computed >= at_least
         if between is not None:
             text, is_met = text + f"   {between[0]:g} to {between[1]:g}", between[0] <= computed <= between[1]
-        self.say(text + ("" if is_met or self.quick else "   MISS"))
+        self.say(text + ("" if is_met or self.quick else "   DISAGREES"))
 
     def figure(self, rows, columns, size=(4.2, 3.4), **keywords):
         """Return a figure and its flat array of axes."""

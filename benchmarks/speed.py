@@ -1,4 +1,4 @@
-"""Print the table of speed and memory targets. It takes about 25 minutes, and needs an idle machine."""
+"""Print the table of speed and memory. It takes about 25 minutes, and needs an idle machine."""
 
 import argparse
 import json
@@ -38,21 +38,21 @@ def step_time(result, variant=0):
 def against_stock():
     call("baseline.py", 8, 1)  # fills the kernel cache
     stock, ours = call("baseline.py", 128, STEPS), step_time(square(128))
-    yield "128^2 against the stock script", stock["stock"] / ours, "5x", "10x"
-    yield "128^2 against its lagged variant", stock["lagged"] / ours, "2x", "5x"
-    yield "128^2 to t = 20, seconds", 400 * square(128)["runs"][0]["seconds"], "", ""
-    yield "128^2 checkpoint, in steps", square(128)["runs"][0]["checkpoint"] / ours, "about 2", ""
+    yield "128^2 against the stock script", stock["stock"] / ours
+    yield "128^2 against its lagged variant", stock["lagged"] / ours
+    yield "128^2 to t = 20, seconds", 400 * square(128)["runs"][0]["seconds"]
+    yield "128^2 checkpoint, in steps", square(128)["runs"][0]["checkpoint"] / ours
 
 
 def scaling():
     for cells in (32, 64, 128, 256):
-        yield f"multigrid iterations per five digits, {cells}^2", square(cells)["five digits"], "10", "4"
-    yield "256^2 against 64^2 at one Courant number", step_time(square(256), 1) / step_time(square(64)), "24x", "16x"
-    yield "two ranks against one, 256^2", step_time(square(256)) / step_time(cavity(2, cells=256)), "1.5x", "1.8x"
+        yield f"multigrid iterations per five digits, {cells}^2", square(cells)["five digits"]
+    yield "256^2 against 64^2 at one Courant number", step_time(square(256), 1) / step_time(square(64))
+    yield "two ranks against one, 256^2", step_time(square(256)) / step_time(cavity(2, cells=256))
 
 
 def memory():
-    yield "512^2, 10 steps on two ranks: peak GB", cavity(2, 10, cells=512)["peak GB"], "12", "4"
+    yield "512^2, 10 steps on two ranks: peak GB", cavity(2, 10, cells=512)["peak GB"]
 
 
 def cube():
@@ -63,8 +63,6 @@ def cube():
         yield (
             f"{cells}^3 Q{pair[0]}/Q{pair[0]} against the direct solver",
             step_time(result, 1) / step_time(result),
-            "3x",
-            "10x",
         )
 
 
@@ -74,11 +72,9 @@ def kernels():
     yield (
         "LPS residual against the Galerkin residual",
         seconds["LPS residual"] / seconds["Galerkin residual"],
-        "2x",
-        "1.3x",
     )
     for name in ("sweep", "product"):
-        yield f"{name}: share of one core's memory bandwidth", rates[name] / rates["stream"], "", ""
+        yield f"{name}: share of one core's memory bandwidth", rates[name] / rates["stream"]
 
 
 PARTS = {part.__name__: part for part in (against_stock, scaling, memory, cube, kernels)}
@@ -88,7 +84,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
     parts = parser.parse_args().only
     cavity(cells=32, steps=2)  # fills the kernel cache
-    print("| What | Measured | Must | Aim |\n|---|---|---|---|")
+    print("| What | Measured |\n|---|---|")
     for part in parts:
-        for what, value, must, aim in PARTS[part]():
-            print(f"| {what} | {value:.3g} | {must} | {aim} |", flush=True)
+        for what, value in PARTS[part]():
+            print(f"| {what} | {value:.3g} |", flush=True)
