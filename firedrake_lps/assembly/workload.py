@@ -5,7 +5,9 @@ from typing import Any
 
 import ufl
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from firedrake_lps import backend
 from firedrake_lps.compiler.kernel import Kernel
@@ -84,7 +86,7 @@ class Workload:
             return False
         hosts = [patches for patches, d, _ in self._kernels if d == degree and patches.mesh is mesh]
         try:
-            check_integrand_arity(integrand, arguments)
+            check_integrand_arity(remove_complex_nodes(apply_algebra_lowering(integrand)), arguments)
             host = max(hosts, key=lambda patches: patches.children) if hosts else Patches.widest(mesh)
             self._kernel(host, degree, False).add_integral(integral)
         except (InputError, ArityMismatch):  # Firedrake has the answer, or its own error

@@ -135,6 +135,12 @@ def test_most_generated_forms_reach_the_patch_kernels():
     assert sum(bool(Workload(LPSForm(Generator(seed).residual())).kernels) for seed in range(12)) >= 8
 
 
+def test_a_sum_of_inner_and_plain_products_reaches_them_too():
+    space = fd.FunctionSpace(unit_mesh("quadrilateral", 4), "CG", 1)
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    assert Workload(LPSForm((inner(grad(u), grad(v)) + u * v) * dx(degree=4))).remainder is None
+
+
 def test_a_branch_that_is_not_taken_may_be_nan():
     space = fd.VectorFunctionSpace(unit_mesh("quadrilateral", 4), "CG", 1)
     u, v = fd.Function(space), fd.TestFunction(space)
