@@ -16,7 +16,7 @@ from firedrake_lps.assembly.matrices import MatrixFreeOperator
 from firedrake_lps.assembly.vectors import VectorAssembler
 from firedrake_lps.models.placeholders import Lagged, substitute
 from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU
-from firedrake_lps.solvers.multigrid.node_blocks import NodeBlockAssembler
+from firedrake_lps.solvers.multigrid.levels import Level
 
 
 def timed_run(case, flow, steps):
@@ -68,7 +68,10 @@ def kernels(cells):
     flow.velocity.interpolate(fd.SpatialCoordinate(flow.mesh))
     residual = substitute(flow.residual, Lagged, flow.state)
     jacobian = lps.derivative(substitute(case.stepper(flow).residual, Lagged, flow.state), flow.state)
-    operator, smoother = MatrixFreeOperator(jacobian, flow.bcs), NodeBlockILU(NodeBlockAssembler(jacobian, flow.bcs))
+    operator, smoother = (
+        MatrixFreeOperator(jacobian, flow.bcs),
+        NodeBlockILU(Level(jacobian, lps.LPSForm(), flow.bcs).with_fewer_points().for_smoother(), flow.bcs),
+    )
     x, y = operator().createVecs()
     x.setRandom()
     stock = fd.Cofunction(flow.state.function_space().dual())

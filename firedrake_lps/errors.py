@@ -20,6 +20,14 @@ class InputError(LPSError, ValueError):
     """An argument, mesh or file cannot be used. The message names the cause."""
 
 
+class NoPatchesError(InputError):
+    """A mesh is no uniform refinement of another."""
+
+
+class UnstableProjectionError(InputError):
+    """An element and a projection space have a local inf-sup constant of zero."""
+
+
 class CheckpointError(InputError):
     """A checkpoint is damaged, foreign, too new, or belongs to another problem."""
 

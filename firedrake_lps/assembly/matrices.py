@@ -13,7 +13,6 @@ from firedrake_lps.assembly.conditions import constrained_rows, set_mask
 from firedrake_lps.assembly.vectors import VectorAssembler
 from firedrake_lps.assembly.workload import Workload
 from firedrake_lps.backend import Parameters
-from firedrake_lps.compiler.lowering import Field
 from firedrake_lps.compiler.matrix_kernel import MatrixKernel
 from firedrake_lps.errors import InputError
 from firedrake_lps.projection.algebra import action
@@ -31,7 +30,7 @@ class MatrixAssembler:
             raise InputError(
                 f"mat_type must be 'aij', 'nest', 'matfree' or, on a plain space, 'baij', not {mat_type!r}"
             )
-        self._work = work = Workload(form, parameters)
+        self._work = work = Workload(form, parameters, batched=False)
         if work.vectors:
             raise InputError(
                 "a bilinear form cannot hold an assembled matrix, an interpolation or an external operator here. "
@@ -42,7 +41,7 @@ class MatrixAssembler:
         stencils = [stencil for kernel in kernels for stencil in kernel.stencils(tight=tight)]
         self.storage = backend.SparseMatrix(spaces, stencils, mat_type, work.remainder)
         self.petsc = self.storage.petsc
-        self._loops = [kernel.loop(self.storage, _by_field) for kernel in kernels]
+        self._loops = [kernel.loop(self.storage) for kernel in kernels]
         if work.remainder is not None:
             assemble = backend.form_assembler(work.remainder, parameters)
             tensor = self.storage.as_firedrake(work.remainder)
@@ -102,10 +101,6 @@ class _Product:
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with backend.writing(y) as values:
             self._operator.multiply(x.array_r, values)
-
-
-def _by_field(field: Field, component: int) -> tuple[int, int, int]:
-    return field.index, component, field.space.block_size
 
 
 def _constrain(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, *, square: bool) -> None:

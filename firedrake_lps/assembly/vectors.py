@@ -15,13 +15,13 @@ from firedrake_lps.projection.forms import Form, as_lps_form
 class FunctionalAssembler:
     """Evaluates a form with no test function, as often as needed."""
 
-    def __init__(self, form: Form, parameters: dict[str, Any] | None = None) -> None:
-        self._work = work = Workload(as_lps_form(form), parameters)
+    def __init__(self, form: Form, parameters: dict[str, Any] | None = None, *, batched: bool = True) -> None:
+        self._work = work = Workload(as_lps_form(form), parameters, batched=batched)
         self._remainder = None if work.remainder is None else backend.form_assembler(work.remainder, parameters)
         self._loops = [(kernel.writer.patches, *integral_loop(kernel)) for kernel in work.kernels]
 
     def by_patch(self) -> list[tuple[Patches, np.ndarray]]:
-        """Return each kernel's integral over each of its patches."""
+        """Return each kernel's integral over each of its patches, or batches."""
         self._work.refresh()
         for _, _, loop in self._loops:
             loop()

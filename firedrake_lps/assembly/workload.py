@@ -24,10 +24,11 @@ class Workload:
     """A form as patch kernels, a `remainder` for Firedrake's assembler, and `vectors` to add: Cofunctions and the like.
 
     An ordinary integral over all cells goes to a patch kernel if it names its quadrature degree,
-    and if the kernel is sure to give what Firedrake would.
+    and if the kernel is sure to give what Firedrake would. If `batched`, single cells share a kernel's lanes.
     """
 
-    def __init__(self, form: LPSForm, parameters: dict[str, Any] | None = None) -> None:
+    def __init__(self, form: LPSForm, parameters: dict[str, Any] | None = None, *, batched: bool = True) -> None:
+        self._batched = batched
         self._fields = fields.patch_fields(form.expressions())
         self._checks = [WeightCheck(t.weight, t.patches) for t in form.terms if not extract_arguments(t.weight)]
         self._functions = fields.all_coefficients(form.expressions())
@@ -51,6 +52,7 @@ class Workload:
             check()
 
     def _kernel(self, patches: Patches, degree: int, filtered: bool) -> Kernel:
+        patches = patches.vectorized if self._batched else patches
         key = (patches, degree, filtered)
         if key not in self._kernels:
             cell = self._split_cells[0] if self._split_cells else patches.cell
@@ -87,7 +89,8 @@ class Workload:
         hosts = [patches for patches, d, _ in self._kernels if d == degree and patches.mesh is mesh]
         try:
             check_integrand_arity(remove_complex_nodes(apply_algebra_lowering(integrand)), arguments)
-            host = max(hosts, key=lambda patches: patches.children) if hosts else Patches.widest(mesh)
+            own = Patches.of(mesh, "cell") if self._batched else Patches.widest(mesh)
+            host = max(hosts, key=lambda patches: patches.children, default=own)
             self._kernel(host, degree, False).add_integral(integral)
         except (InputError, ArityMismatch):  # Firedrake has the answer, or its own error
             return False

@@ -34,6 +34,8 @@ from firedrake_lps.backend.meshes import (
 from firedrake_lps.backend.solvers import PreconditionerContext, release_memory, set_nullspace, with_default_options
 from firedrake_lps.backend.types import Expr, Mesh, Nullspace, Parameters, Space
 from firedrake_lps.backend.vectors import (
+    any_rank_marks,
+    global_nodes,
     global_unknowns,
     largest_at_nodes,
     share_data,

@@ -10,7 +10,7 @@ from firedrake.mg.utils import get_level
 from pytools.persistent_dict import CollisionWarning
 
 from firedrake_lps.backend.types import Mesh, Space
-from firedrake_lps.errors import InputError
+from firedrake_lps.errors import NoPatchesError
 
 
 def hierarchy_level(mesh: Mesh) -> tuple[Any, Any]:
@@ -26,7 +26,7 @@ def refinement(mesh: Mesh) -> tuple[Mesh, np.ndarray, np.ndarray] | None:
     step = Fraction(1, hierarchy.refinements_per_level)
     points = hierarchy.fine_to_coarse_points.get(level)
     if points is None:
-        raise InputError(
+        raise NoPatchesError(
             "this hierarchy does not record how it was refined. Build it with MeshHierarchy or lps.refine, "
             "or pass fine_to_coarse_points to HierarchyBase."
         )

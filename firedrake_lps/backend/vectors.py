@@ -62,3 +62,17 @@ def update_halos_of_views(functions: Iterable[Any]) -> None:
     for dat in (dat for function in functions for dat in function.dat if isinstance(dat, op2.DatView)):
         dat._parent.global_to_local_begin(op2.READ)
         dat._parent.global_to_local_end(op2.READ)
+
+
+def global_nodes(field: Space) -> np.ndarray:
+    """Return the global number of each of a plain space's nodes on this rank, halo included."""
+    return field.dof_dset.lgmap.block_indices
+
+
+def any_rank_marks(field: Space, marks: np.ndarray) -> np.ndarray:
+    """Return, for each of a plain space's nodes on this rank, whether any rank has marked it."""
+    dat = op2.Dat(field.node_set)
+    dat._data[:] = marks
+    for exchange in (dat.local_to_global_begin, dat.local_to_global_end):
+        exchange(op2.INC)
+    return dat.data_ro_with_halos > 0

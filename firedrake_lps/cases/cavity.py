@@ -11,7 +11,7 @@ import numpy as np
 
 from firedrake_lps.cases.case import PAIRS, Case, option
 from firedrake_lps.errors import InputError
-from firedrake_lps.memory import require_memory
+from firedrake_lps.memory import ProblemSize, require_memory
 from firedrake_lps.parallel import on_root
 
 if TYPE_CHECKING:
@@ -57,8 +57,7 @@ class Cavity(Case):
         levels, dimension = self._levels(fd.COMM_WORLD.size), self.dimension
         degree, pressure_degree = PAIRS[self.pair]
         unknowns = dimension * (degree * self.cells + 1) ** dimension + (pressure_degree * self.cells + 1) ** dimension
-        has_multigrid = degree == pressure_degree and (self.cells >> levels - 1) ** dimension <= 64**2
-        require_memory(fd.COMM_WORLD, unknowns, dimension, self.solver or ("multigrid" if has_multigrid else "direct"))
+        require_memory(fd.COMM_WORLD, ProblemSize(unknowns, dimension, degree), self.solver or "multigrid")
         sides = [self.cells >> levels] * dimension
         coarse = (
             fd.UnitSquareMesh(*sides, quadrilateral=True)

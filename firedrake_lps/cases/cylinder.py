@@ -10,7 +10,7 @@ import numpy as np
 
 from firedrake_lps.cases.case import PAIRS, Case, option
 from firedrake_lps.errors import require_integer
-from firedrake_lps.memory import require_memory
+from firedrake_lps.memory import ProblemSize, require_memory
 
 if TYPE_CHECKING:
     from firedrake_lps.backend import Mesh
@@ -49,9 +49,9 @@ class Cylinder(Case):
 
         from firedrake_lps.meshes.refinement import refine
 
-        require_memory(
-            fd.COMM_WORLD, 3 * 75 * 4 ** min(self.levels, 30) * PAIRS[self.pair][0] ** 2, 2, self.solver or "multigrid"
-        )
+        degree = PAIRS[self.pair][0]
+        size = ProblemSize(3 * 75 * 4 ** min(self.levels, 30) * degree**2, 2, degree)
+        require_memory(fd.COMM_WORLD, size, self.solver or "multigrid")
         mesh = refine(_coarse_mesh(), self.levels, curves={_CYLINDER: _onto_cylinder})
         y = fd.SpatialCoordinate(mesh)[1]
         inflow = fd.as_vector([6 * self.mean_speed * y * (_HEIGHT - y) / _HEIGHT**2, 0])

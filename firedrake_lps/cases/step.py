@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from firedrake_lps.cases.case import PAIRS, Case, option
 from firedrake_lps.errors import InputError
-from firedrake_lps.memory import require_memory
+from firedrake_lps.memory import ProblemSize, require_memory
 
 if TYPE_CHECKING:
     from firedrake_lps.models.flow import NavierStokes
@@ -47,7 +47,9 @@ class BackwardFacingStep(Case):
         from firedrake_lps.meshes.refinement import refine
 
         across, along = self.cells // 2, 6 * self.cells
-        require_memory(fd.COMM_WORLD, 12 * across * along * PAIRS[self.pair][0] ** 2, 2, "direct")
+        degree = PAIRS[self.pair][0]
+        size = ProblemSize(12 * across * along * degree**2, 2, degree, is_simplex=True)
+        require_memory(fd.COMM_WORLD, size, self.solver or "multigrid")
         coarse = fd.RectangleMesh(along, across, 1, 1)
         s = coarse.coordinates.dat.data[:, 0]
         s[:] = _LENGTH * (0.5 * s + 0.5 * s**4)

@@ -36,7 +36,7 @@ class Kernel:
     @property
     def integrand(self) -> Scalar:
         """The integrand times the quadrature weight."""
-        return self._graph.multiply(self.writer.measure, self._density)
+        return self._graph.multiply(self._graph.multiply(self.writer.measure, self.writer.presence), self._density)
 
     def add_integral(self, integral: ufl.Integral) -> None:
         """Add an ordinary integral over all cells."""

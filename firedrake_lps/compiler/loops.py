@@ -22,14 +22,13 @@ def integral_loop(kernel: Kernel) -> tuple[np.ndarray, PatchLoop]:
 
 
 def maximum_loop(patches: Patches, rule: Rule, expression: Expr, values: np.ndarray) -> PatchLoop:
-    """Return the loop that fills `values` with an expression's maximum over each patch's points."""
+    """Return the loop that fills ``values[patch, child]`` with an expression's maximum over each cell's points."""
     writer = KernelWriter(patches, rule)
     out = writer.patch_data("maximum", values, write=True)
     finish = [
         "lanes top = results[0][0];",
         "FOR(q, POINTS) top = lanes_max_value(top, results[0][q]);",
-        f"*{out} = top[0];",
-        f"FOR(l, LANES) *{out} = fmax(*{out}, top[l]);",
+        f"FOR(l, LANES) {out}[l] = top[l];",
     ]
     return writer.loop("lps_maximum", writer.lower(expression), finish)
 

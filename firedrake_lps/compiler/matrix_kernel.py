@@ -1,9 +1,9 @@
 """Writes the part of a kernel that builds a patch's matrix and adds it to PETSc's."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_lps import backend
@@ -11,11 +11,11 @@ from firedrake_lps.compiler.kernel import Component, Kernel, by_component
 from firedrake_lps.compiler.lowering import Field
 from firedrake_lps.compiler.scalars import TEST, TRIAL, Scalar
 from firedrake_lps.compiler.writer import PatchLoop
+from firedrake_lps.meshes.node_blocks import NodeBlocks
+from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.meshes.reference import Jet
 
 Pair = tuple[Component, Component]
-# Where a scalar component goes: its block, its offset within a node, and the block's unknowns per node.
-Placement = Callable[[Field, int], tuple[int, int, int]]
 
 
 class MatrixKernel:
@@ -39,7 +39,7 @@ class MatrixKernel:
                 for test, test_moments in tests.items():
                     self._moments[test, trial].append((test_moments, trial_moments, count))
 
-    def stencils(self, *, tight: bool = False) -> list[tuple[int, int, Any, Any]]:
+    def stencils(self, *, tight: bool) -> list[tuple[int, int, Any, Any]]:
         """Return the patch maps of each pair of fields; if `tight`, cell maps where kappa does not couple them.
 
         Tight needs a square AIJ matrix: only there does PETSc skip every zero that has no place.
@@ -52,25 +52,25 @@ class MatrixKernel:
                 stencils.append((row.index, column.index, row.space.cell_node_map(), column.space.cell_node_map()))
         return stencils
 
-    def loop(self, matrix: backend.SparseMatrix, place: Placement) -> PatchLoop:
+    def loop(self, matrix: backend.SparseMatrix) -> PatchLoop:
         """Return the loop that adds to `matrix`."""
         blocks: dict[tuple[int, int], list[Pair]] = defaultdict(list)
         for test, trial in self._couplings:
-            blocks[place(*test)[0], place(*trial)[0]].append((test, trial))
+            blocks[test[0].index, trial[0].index].append((test, trial))
         for (i, j), pairs in blocks.items():
-            self._add_block(matrix.block(i, j), pairs, place)
+            self._add_block(matrix.block(i, j), pairs)
         return self._writer.loop("lps_matrix", list(self._results), self._lines)
 
-    def _add_block(self, block: PETSc.Mat, pairs: list[Pair], place: Placement) -> None:
+    def _add_block(self, block: PETSc.Mat, pairs: list[Pair]) -> None:
         (test, trial), lines = pairs[0], self._lines
         rows, columns = self._width(test[0]), self._width(trial[0])
-        row_size, column_size = place(*test)[2], place(*trial)[2]
+        row_size, column_size = test[0].space.block_size, trial[0].space.block_size
         lines.append(f"{{ static double block[{rows * row_size * columns * column_size}], pair[{rows * columns}];")
         for test, trial in pairs:
             self._add_cells(test, trial)
             for test_moments, trial_moments, count in self._moments.get((test, trial), []):
                 lines.append(f"  subtract_moments(pair, {rows}, {columns}, {test_moments}, {trial_moments}, {count});")
-            offsets = f"{place(*test)[1]}, {row_size}, {place(*trial)[1]}, {column_size}"
+            offsets = f"{test[1]}, {row_size}, {trial[1]}, {column_size}"
             lines.append(f"  place_pair(block, pair, {rows}, {columns}, {offsets});")
         target = self._writer.argument(("matrix", block.handle), "Mat", lambda: backend.petsc_matrix(block))
         nodes = f"{rows}, {self._numbering(test[0], 0)}, {columns}, {self._numbering(trial[0], 0)}"
@@ -78,24 +78,58 @@ class MatrixKernel:
             f"  PetscCallAbort(PETSC_COMM_SELF, MatSetValuesBlockedLocal({target}, {nodes}, block, ADD_VALUES)); }}"
         )
 
+    def cell_loop(self, layout: NodeBlocks, sink: tuple[int, int]) -> PatchLoop:
+        """Return the loop that hands each batch's cell matrices to a C function, given by its address and context.
+
+        The function takes the context, the matrices as ``[row node][column node][column][row][lane]``, the nodes as
+        ``[node][lane]``, and each lane's presence.
+        """
+        writer, patches, nodes, size = self._writer, self._writer.patches, layout.nodes_per_cell, layout.size
+        self._lines += [f"static lanes matrices[{(nodes * size) ** 2}];", "memset(matrices, 0, sizeof matrices);"]
+        for (row, i), (column, j) in self._couplings:
+            places = [
+                "0" if place is None else writer.patch_data(("place", f.index), _by_lane(place, patches))
+                for f in (row, column)
+                for place in [layout.places[f.index]]
+            ]
+            entry = (layout.offsets[column.index] + j) * size + layout.offsets[row.index] + i
+            counts = f"{row.element.space_dimension()}, {column.element.space_dimension()}"
+            use = f"place_cells(matrices + {entry}, {nodes}, {size**2}, cells, {counts}, {', '.join(places)});"
+            self._with_cells((row, i), (column, j), use)
+        addresses = writer.argument(
+            "sink", "const uint64_t *restrict", lambda: patches.loop_set.shared(np.array(sink, np.uint64))
+        )
+        cell_nodes, presence = writer.patch_data("nodes", _by_lane(layout.cell_nodes, patches)), writer.presence_data()
+        function = f"((void (*)(void *, const void *, const int *, const double *)){addresses}[0])"
+        self._lines.append(f"{function}((void *){addresses}[1], matrices, {cell_nodes}, {presence});")
+        return writer.loop("lps_cells", list(self._results), self._lines)
+
     def _add_cells(self, test: Component, trial: Component) -> None:
-        """Add the children's own matrices to ``pair``: integrate each trial function against all test functions."""
-        writer, row, column, coupling = self._writer, test[0], trial[0], self._couplings[test, trial]
-        tests, trials = row.element.space_dimension(), column.element.space_dimension()
-        fluxes = " ".join(f"flux[{k}][q] = {self._combination(column, f)};" for k, f in enumerate(coupling.values()))
+        """Add the children's own matrices to ``pair``."""
+        writer, row, column = self._writer, test[0], trial[0]
+        counts = f"{row.element.space_dimension()}, {column.element.space_dimension()}"
         places = f"{self._numbering(row, 1)}, {self._numbering(column, 1)}"
-        operands = f"pair, {self._width(column)}, cells, {tests}, {trials}, {places}"
+        operands = f"pair, {self._width(column)}, cells, {counts}, {places}"
         if row.filtered:
-            add = f"add_filtered_cells({operands}, {writer.transfer(row)}, {writer.transfer(column)});"
+            self._with_cells(
+                test, trial, f"add_filtered_cells({operands}, {writer.transfer(row)}, {writer.transfer(column)});"
+            )
         else:
-            add = f"add_cells({operands});"
+            self._with_cells(test, trial, f"add_cells({operands});")
+
+    def _with_cells(self, test: Component, trial: Component, statement: str) -> None:
+        """Integrate each trial function against all test functions into ``cells``, and then run a statement."""
+        row, column, coupling = test[0], trial[0], self._couplings[test, trial]
+        tests, trials = row.element.space_dimension(), column.element.space_dimension()
+        integrate = self._writer.bases.integration(row.element, list(coupling))
+        fluxes = " ".join(f"flux[{k}][q] = {self._combination(column, f)};" for k, f in enumerate(coupling.values()))
         self._lines += [
             f"  {{ static lanes cells[{tests * trials}], flux[{len(coupling)}][POINTS];",
             f"    FOR(j, {trials}) {{",
             f"        FOR(q, POINTS) {{ {fluxes} }}",
-            f"        {writer.bases.integration(row.element, list(coupling))}(cells + j * {tests}, flux, tables);",
+            f"        {integrate}(cells + j * {tests}, flux, tables);",
             "    }",
-            f"    {add} }}",
+            f"    {statement} }}",
         ]
 
     def _add_moments(self, operand: Scalar, argument: int, basis: str, count: int) -> dict[Component, str]:
@@ -130,3 +164,7 @@ class MatrixKernel:
     def _numbering(self, field: Field, which: int) -> str:
         key = (("nodes", "node_of")[which], field.space.node_set)
         return self._writer.patch_data(key, self._writer.patches.numbering(field.space)[which])
+
+
+def _by_lane(by_cell: np.ndarray, patches: Patches) -> np.ndarray:
+    return np.ascontiguousarray(by_cell[patches.cells].transpose(0, 2, 1), dtype=np.int32)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from importlib import resources
+from typing import cast
 
 import numpy as np
 import ufl
@@ -14,7 +15,7 @@ from firedrake_lps.compiler.lowering import Field, FieldJet, Lowering, Parameter
 from firedrake_lps.compiler.scalars import Scalar, in_order
 from firedrake_lps.compiler.sum_factorization import SumFactorization
 from firedrake_lps.meshes import reference
-from firedrake_lps.meshes.patches import Patches
+from firedrake_lps.meshes.patches import Batches, Patches
 from firedrake_lps.meshes.reference import Exponents, Jet, Rule
 from firedrake_lps.meshes.transfer import interpolation_tables
 
@@ -63,6 +64,18 @@ class KernelWriter:
         determinant = ufl.JacobianDeterminant(self.patches.mesh)
         (scale,) = self.lower(abs(determinant) if is_square else ufl.sqrt(ufl.det(jacobian.T * jacobian)))
         return self.graph.multiply(self.graph.input("weight", varies=True), scale)
+
+    @property
+    def presence(self) -> Scalar:
+        """One, but zero in the lanes that only fill a batch."""
+        if not isinstance(self.patches, Batches):
+            return self.graph.one
+        self._inputs["presence"] = f"load_lanes({self.presence_data()})"
+        return self.graph.input("presence", varies=False)
+
+    def presence_data(self) -> str:
+        """Return the name of the array that `presence` is read from."""
+        return self.patch_data("presence", cast(Batches, self.patches).presence)
 
     def argument(self, key: Hashable, c_type: str, make: Callable[[], backend.LoopArgument]) -> str:
         """Return the name of a kernel argument, adding it on first use."""
@@ -130,6 +143,7 @@ class KernelWriter:
             fields,
             name=name,
             lanes=self.patches.children,
+            separate=int(isinstance(self.patches, Batches)),
             points=len(self.rule.weights),
             dimension=self.patches.dimension,
             headers="\n".join(map(_template, _HEADERS)),

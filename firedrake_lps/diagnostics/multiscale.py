@@ -53,7 +53,7 @@ def dissipation_field(model: StabilizedModel) -> fd.Function:
     space = fd.FunctionSpace(model.mesh, "DG", 0)
     field = fd.Function(space, name="artificial_dissipation")
     volumes = VectorAssembler(fd.TestFunction(space) * model.equation.dx)().dat.data_ro
-    for patches, values in FunctionalAssembler(model.artificial_dissipation_form()).by_patch():
+    for patches, values in FunctionalAssembler(model.artificial_dissipation_form(), batched=False).by_patch():
         cells = patches.child_nodes(space)[:, :, 0]
         field.dat.data[cells] += (values / volumes[cells].sum(axis=1))[:, None]
     return field

@@ -10,11 +10,12 @@ from mpi4py import MPI
 
 from firedrake_lps import backend
 from firedrake_lps.backend import Mesh, Space
-from firedrake_lps.errors import InputError, choose
+from firedrake_lps.errors import InputError, NoPatchesError, choose
 from firedrake_lps.meshes import reference
 from firedrake_lps.parallel import on_any_rank
 
 T = TypeVar("T")
+LANES = 8  # of a batch: one register of AVX-512, or two of AVX2
 
 
 class Patches:
@@ -34,10 +35,18 @@ class Patches:
         self.mesh, self.kind, self.comm = mesh, kind, mesh.comm
         self.cell = backend.scalar_element(mesh.coordinates.function_space()).cell
         self.dimension = self.cell.get_spatial_dimension()
-        self.parent, self.cells, self.child_vertices = choose("patches", kind, _PARTITIONS)(mesh, self.cell)
+        self.parent, self.cells, self.child_vertices = self._partition()
         self.count, self.children = self.cells.shape
         self.loop_set = backend.LoopSet(self.count, self.comm)
         self._cache: dict[Hashable, Any] = {}
+
+    def _partition(self) -> tuple[Mesh, np.ndarray, np.ndarray]:
+        return choose("patches", self.kind, _PARTITIONS)(self.mesh, self.cell)
+
+    @property
+    def vectorized(self) -> "Patches":
+        """The same patches, grouped so that a kernel has work for all of its SIMD lanes."""
+        return self.cached("batches", lambda: Batches(self.mesh, "cell")) if self.children == 1 else self
 
     @classmethod
     def of(cls, mesh: Mesh, kind: str) -> "Patches":
@@ -54,7 +63,7 @@ class Patches:
 
     @classmethod
     def widest(cls, mesh: Mesh) -> "Patches":
-        """Return two-level patches if there are any, since their kernels vectorize, and else single cells."""
+        """Return two-level patches if there are any, since their matrices assemble faster, and else single cells."""
         try:
             return cls.of(mesh, "parent")
         except InputError:
@@ -117,6 +126,22 @@ class Patches:
         return np.take_along_axis(points, which[:, :, None], axis=1)
 
 
+class Batches(Patches):
+    """Cells that share a kernel's lanes, but not its projection: each is a patch of its own.
+
+    Attributes
+    ----------
+    presence
+        ``[batch, cell]``: one, but zero where the last batch repeats a cell to fill its lanes.
+    """
+
+    def _partition(self) -> tuple[Mesh, np.ndarray, np.ndarray]:
+        vertices, count = np.array(self.cell.get_vertices(), dtype=np.float32), self.mesh.cell_set.size
+        places = np.arange(-(-count // LANES) * LANES).reshape(-1, LANES)
+        self.presence = (places < count).astype(float)
+        return self.mesh, np.minimum(places, count - 1), np.broadcast_to(vertices, (*places.shape, *vertices.shape))
+
+
 def cell_points(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     """Map reference points into every owned cell: ``[cell, point, axis]``."""
     space = mesh.coordinates.function_space()
@@ -138,13 +163,14 @@ def _single_cells(mesh: Mesh, cell: Any) -> tuple[Mesh, np.ndarray, np.ndarray]:
 def _parent_cells(mesh: Mesh, cell: Any) -> tuple[Mesh, np.ndarray, np.ndarray]:
     refinement = backend.refinement(mesh)
     if refinement is None:
-        raise InputError(
-            "this mesh has no parent level, so it has no two-level patches. Refine a coarser one with "
-            'mesh = MeshHierarchy(coarse_mesh, 1)[-1], or use one-level LPS with patches="cell".'
+        raise NoPatchesError(
+            "this mesh has no parent level, so it has no two-level patches. Use mesh = lps.refine(mesh), or a level of "
+            'a MeshHierarchy. Or take lps.enriched_element, with patches="cell" in a Fluctuation of your own. '
+            "A model also works with no `stabilization` argument."
         )
     parent, children, parent_points = refinement
     if on_any_rank(mesh.comm, children.shape[1] != 2 ** cell.get_spatial_dimension() or (children < 0).any()):
-        raise InputError("two-level patches need a uniform last refinement. Add one with MeshHierarchy(mesh, 1)[-1].")
+        raise NoPatchesError("two-level patches need a uniform last refinement. Add one with lps.refine(mesh).")
     # A child's vertex is the centre of the parent's vertex, edge, face or interior that it came from.
     origins = parent_points[backend.owned_cell_closures(mesh)[:, : len(cell.get_vertices())]][children]
     entities = (origins[..., None] == backend.owned_cell_closures(parent)[:, None, None, :]).argmax(axis=-1)

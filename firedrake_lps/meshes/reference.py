@@ -132,3 +132,12 @@ def jet_table(element: Any, rule: Rule, jet: Jet) -> np.ndarray:
 
 
 Exponents = tuple[tuple[int, ...], ...]
+
+
+@cache
+def linear_embedding(element: Any) -> np.ndarray | None:
+    """Return the vertices' hat functions as ``[basis function, vertex]``, if the element holds them."""
+    points = lattice(element.cell, 3 * element.degree + 1).points
+    basis, hats = tabulate(element, points), vertex_weights(element.cell, points)
+    weights = np.linalg.lstsq(basis, hats)[0]
+    return np.where(np.abs(weights) < 1e-11, 0, weights) if np.allclose(basis @ weights, hats) else None

@@ -1,6 +1,6 @@
 """Interpolation between the children of a patch and their parent cell."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -72,6 +72,18 @@ def injection(patches: Patches, fine: Space, coarse: Space) -> PETSc.Mat:
     return _block_diagonal(blocks, coarse, fine)
 
 
+def from_linear(space: Space, linear: Space) -> PETSc.Mat:
+    """Return the matrix that embeds a P1 or Q1 space, with all the components of `space`, on the same mesh."""
+    blocks, offset, cells = [], 0, backend.mesh_of(space).cell_set.size
+    for field in space:
+        cell, i = _one_place_of_each(field.cell_node_list[:cells], field)
+        columns = backend.global_unknowns(linear, 0)[:, offset : offset + field.block_size]
+        weights = cast(np.ndarray, reference.linear_embedding(backend.scalar_element(field)))
+        blocks.append((weights[i], linear.cell_node_list[cell], columns))
+        offset += field.block_size
+    return _stacked(blocks, space, linear)
+
+
 def apply(matrix: PETSc.Mat, source: Any, target: Any) -> None:
     """Set one Function to a transfer matrix times another."""
     with source.dat.vec_ro as x, target.dat.vec_wo as y:
@@ -87,13 +99,18 @@ def _one_place_of_each(nodes: np.ndarray, space: Space) -> tuple[np.ndarray, ...
 
 def _block_diagonal(blocks: list[tuple[np.ndarray, np.ndarray]], rows: Space, columns: Space) -> PETSc.Mat:
     """Build a matrix from each field's weights and local column nodes, one row for each owned node."""
+    return _stacked([(*block, backend.global_unknowns(columns, i)) for i, block in enumerate(blocks)], rows, columns)
+
+
+def _stacked(blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]], rows: Space, columns: Space) -> PETSc.Mat:
+    """The same, given also the global columns of each field's ``[node, component]``."""
     row_sizes, column_sizes = (backend.vector_layout(space).getSizes() for space in (rows, columns))
     parts = []
-    for index, (values, nodes) in enumerate(blocks):
-        count, components = len(values), columns[index].block_size
+    for values, nodes, unknowns in blocks:
+        count, components = len(values), unknowns.shape[1]
         entry = np.nonzero(values)
         row = entry[0][:, None] * components + np.arange(components)
-        column = backend.global_unknowns(columns, index)[nodes[entry]]
+        column = unknowns[nodes[entry]]
         triplets = (np.repeat(values[entry], components), (row.ravel(), column.ravel()))
         parts.append(scipy.sparse.csr_array(triplets, shape=(count * components, column_sizes[1])))
     matrix = scipy.sparse.vstack(parts, format="csr")

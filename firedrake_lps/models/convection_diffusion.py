@@ -11,7 +11,6 @@ from firedrake_lps.models.stabilized import BoundaryData, Data, StabilizedModel,
 from firedrake_lps.projection.forms import Form
 from firedrake_lps.stabilization.base import Stabilization
 from firedrake_lps.stabilization.equation import Equation, default_quadrature_degree
-from firedrake_lps.stabilization.three_term import ThreeTermLPS
 
 
 class ConvectionDiffusion(StabilizedModel):
@@ -28,7 +27,7 @@ class ConvectionDiffusion(StabilizedModel):
     neumann
         ``{tag: g}`` sets ``nu du/dn = g``. It is zero on any other boundary without a condition.
     stabilization
-        By default `ThreeTermLPS`, of which a scalar has the streamline term.
+        By default `ThreeTermLPS`, of which a scalar has the streamline term, or another that suits the mesh.
     convection
         ``"convective"``, ``"skew"`` or ``"divergence"``.
     extra
@@ -70,9 +69,15 @@ class ConvectionDiffusion(StabilizedModel):
             forcing=as_data("forcing", forcing, ()),
             quadrature_degree=quadrature_degree or default_quadrature_degree(space),
         )
-        method = ThreeTermLPS() if stabilization is None else stabilization
         super().__init__(
-            u, equation, stabilization=method, convection=convection, neumann=neumann, extra=extra, bcs=bcs, time=time
+            u,
+            equation,
+            stabilization=stabilization,
+            convection=convection,
+            neumann=neumann,
+            extra=extra,
+            bcs=bcs,
+            time=time,
         )
 
     @property

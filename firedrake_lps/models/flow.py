@@ -12,16 +12,17 @@ from firedrake_lps import backend
 from firedrake_lps.assembly.conditions import BoundaryConditions
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
+from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.models.enclosure import Enclosure
 from firedrake_lps.models.model import require_function
 from firedrake_lps.models.placeholders import Dt, lagged
 from firedrake_lps.models.stabilized import BoundaryData, Data, StabilizedModel, VectorData, as_data, as_viscosity
-from firedrake_lps.projection.forms import Form, as_lps_form
+from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
 from firedrake_lps.stabilization.base import Stabilization
 from firedrake_lps.stabilization.equation import Equation, default_quadrature_degree
-from firedrake_lps.stabilization.gradient import GradientLPS
-from firedrake_lps.stabilization.three_term import ThreeTermLPS
+from firedrake_lps.stabilization.scales import time_scale
 
+_DIFFUSION_PER_GRAD_DIV = 0.15
 _NITSCHE_PENALTY = 10.0
 _TINY = 1e-290  # a squared speed, in any units; it keeps the derivative of a root finite at rest
 
@@ -61,7 +62,8 @@ class IncompressibleFlow(StabilizedModel):
     slip
         Tags of free-slip walls, of any direction, imposed by Nitsche's method.
     stabilization
-        By default `GradientLPS` for equal order and `ThreeTermLPS` for inf-sup stable pairs.
+        By default `GradientLPS` for equal order and `ThreeTermLPS` for inf-sup stable pairs, or
+        another that suits the mesh.
     convection
         ``"convective"``, ``"skew"`` or ``"divergence"``.
     extra
@@ -108,8 +110,6 @@ class IncompressibleFlow(StabilizedModel):
             divergence=as_data("divergence", divergence, ()),
             quadrature_degree=quadrature_degree or default_quadrature_degree(space[0]),
         )
-        if stabilization is None:
-            stabilization = ThreeTermLPS() if equation.is_inf_sup_stable else GradientLPS()
         constraint = (q * (div(u) - equation.divergence) - p * div(v)) * equation.dx
         if slip != ():
             friction, impermeability = _slip_terms(equation, slip)
@@ -151,6 +151,18 @@ class IncompressibleFlow(StabilizedModel):
         """Give an enclosed flow's pressure zero mean."""
         if self._enclosure is not None:
             self._enclosure.remove_mean()
+
+    def _smoothing(self, rate: Expr | float, theta: float) -> LPSForm:
+        """Incomplete factors break down on grad-div without some diffusion, and on a pressure without a diagonal."""
+        equation, space, mu = self.equation, self.state.function_space(), self._terms.grad_div
+        (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
+        integrand = theta * _DIFFUSION_PER_GRAD_DIV * mu * ufl.inner(grad(u), grad(v))
+        if equation.is_inf_sup_stable:
+            # A share of the Schur complement. Half these weights risk a breakdown, and twice them cost iterations.
+            s = self.stabilization.scales(equation, Patches.of(self.mesh, "cell"))
+            transport = 1.2 * (mu + s.nu) * (s.k / s.h) ** 2 + 0.2 * s.local_speed * s.k / s.h
+            integrand += time_scale(s, 10 * (rate + theta * s.reaction) + theta * transport) * dot(grad(p), grad(q))
+        return LPSForm(integrand * equation.dx)
 
     def _squares(self) -> dict[str, Form]:
         return super()._squares() | {

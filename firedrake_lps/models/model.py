@@ -99,6 +99,10 @@ class Model:
     def _require_steady_state(self) -> None:
         """Refuse equations that are known to be ill posed without their time derivatives."""
 
+    def _smoothing(self, rate: Expr | float, theta: float) -> LPSForm:
+        """Return what multigrid's smoother adds to the Jacobian of a step: `rate` times Dt, `theta` times the rest."""
+        return LPSForm()
+
     def normalize(self) -> None:
         """Fix what the equations leave free. It is called after each solve."""
 

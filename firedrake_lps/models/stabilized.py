@@ -20,6 +20,7 @@ from firedrake_lps.models.placeholders import Lagged, substitute, without_aliase
 from firedrake_lps.projection.algebra import action
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
 from firedrake_lps.stabilization.base import Stabilization
+from firedrake_lps.stabilization.defaults import checked_method
 from firedrake_lps.stabilization.equation import Equation
 
 Data: TypeAlias = Expr | float
@@ -38,7 +39,7 @@ class StabilizedModel(Model):
         state: fd.Function,
         equation: Equation,
         *,
-        stabilization: Stabilization,
+        stabilization: Stabilization | None,
         convection: str,
         neumann: BoundaryData,
         extra: Form | float,
@@ -46,16 +47,15 @@ class StabilizedModel(Model):
         bcs: BoundaryConditions,
         time: fd.Constant | None,
     ) -> None:
-        if not isinstance(stabilization, Stabilization):
-            raise InputError(f"stabilization must be an object such as GradientLPS(), not {stabilization!r}")
-        self.equation, self.stabilization, self._convection = equation, stabilization, convection
+        self.equation, self._convection = equation, convection
+        self.stabilization, terms = checked_method(stabilization, equation)
         u, v, dx = equation.u, equation.v, equation.dx
         transport = equation.along_wind(u) + choose("convection", convection, CONVECTION_FORMS) * div(equation.wind) * u
         galerkin = (equation.nu * inner(grad(u), grad(v)) + inner(transport + equation.reaction * u, v)) * dx
         galerkin -= inner(equation.forcing, v) * dx
         for tags, flux in (neumann or {}).items():
             galerkin -= inner(as_data("Neumann data", flux, v.ufl_shape), v) * ufl.ds(tags, domain=equation.mesh)
-        terms = stabilization.checked_terms(equation)
+        self._terms = terms
         self._averaged = as_lps_form(galerkin) + terms.transport + extra
         self._implicit = as_lps_form(inner(equation.rate, v) * dx) + constraint + terms.pressure
         self._energy = (

@@ -1,5 +1,6 @@
 """Piecewise constant fields that are computed from an expression and kept up to date by assembly."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
@@ -52,7 +53,8 @@ class PatchField(fd.Function):
 
     def fill(self, values: np.ndarray) -> None:
         """Give each patch its value."""
-        self.dat.data_wo[self.patches.child_nodes(self.function_space())[:, :, 0]] = values[:, None]
+        nodes = self.patches.cached("DG0 nodes", lambda: self.patches.child_nodes(self.function_space())[:, :, 0])
+        self.dat.data_wo[nodes] = values[:, None]
 
 
 class PatchMaximum(PatchField):
@@ -66,8 +68,11 @@ class PatchMaximum(PatchField):
     def refresh(self) -> None:
         """Recompute the values."""
         if self._loop is None:
-            self._loop = maximum_loop(self.patches, self.options["rule"], self.operand, self.values)
+            self._by_cell = np.zeros(self.patches.vectorized.cells.shape)
+            self._loop = maximum_loop(self.patches.vectorized, self.options["rule"], self.operand, self._by_cell)
         self._loop()
+        by_child = self._by_cell.ravel()[: self.patches.cells.size].reshape(self.patches.cells.shape).T
+        self.values = functools.reduce(np.maximum, by_child)
         if self.options.get("anywhere"):
             self.values[:] = self.patches.comm.allreduce(self.values.max(initial=-np.inf), MPI.MAX)
         self.fill(self.values)

@@ -10,11 +10,12 @@ import petsctools
 
 from firedrake_lps import backend
 from firedrake_lps.errors import choose, require_positive
-from firedrake_lps.memory import fits_in_memory
+from firedrake_lps.memory import ProblemSize, fits_in_memory
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Lagged, substitute
 from firedrake_lps.parallel import log
 from firedrake_lps.projection.algebra import derivative
+from firedrake_lps.projection.elements import polynomial_degrees
 from firedrake_lps.projection.fields import all_coefficients
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.failure import ConvergenceError
@@ -43,15 +44,15 @@ class SolverOptions:
 class ModelSolver:
     """Solves ``residual == 0`` for a model's state. If multigrid stalls, it goes on with the direct solver."""
 
-    def __init__(self, model: Model, residual: LPSForm, options: SolverOptions) -> None:
-        self._model, self._options = model, options
+    def __init__(self, model: Model, residual: LPSForm, smoothing: LPSForm, options: SolverOptions) -> None:
+        self._model, self._smoothing, self._options = model, smoothing, options
         self._user = petsctools.flatten_parameters(dict(options.solver_parameters or {}))
         self._residual = residual if options.iteration.freezes_wind else substitute(residual, Lagged, model.state)
         self._jacobian = derivative(self._residual, model.state)
         functions = all_coefficients(self._jacobian.expressions())
         self._looks_linear = not any(backend.share_data(function, model.state) for function in functions)
         # A user's own pc_type replaces a preset; anything else amends it.
-        self.preset = options.preset or (None if "pc_type" in self._user else default_preset(self._jacobian))
+        self.preset = options.preset or (None if "pc_type" in self._user else default_preset(model, self._jacobian))
         self._solver = self._build(self._user)
         self.nonlinear_iterations = self.linear_iterations = 0
 
@@ -67,6 +68,7 @@ class ModelSolver:
         return ReusingSolver(
             model,
             self._residual,
+            self._smoothing,
             options.iteration,
             self._looks_linear,
             J=self._jacobian,
@@ -97,7 +99,7 @@ class ModelSolver:
     def fall_back(self, reason: str) -> bool:
         """Change from multigrid to the direct solver if that fits in memory; return whether it did."""
         space = self._model.state.function_space()
-        if self.preset != "multigrid" or not fits_in_memory(space.comm, space.dim(), self._model.dimension, "direct"):
+        if self.preset != "multigrid" or not fits_in_memory(space.comm, problem_size(self._model), "direct"):
             return False
         log(space.comm, logging.WARNING, f"multigrid stalled ({reason}); going on with the direct solver")
         self.preset = "direct"
@@ -110,3 +112,10 @@ class ModelSolver:
         finally:
             self.nonlinear_iterations += self._solver.nonlinear_iterations
             self.linear_iterations += self._solver.linear_iterations
+
+
+def problem_size(model: Model) -> ProblemSize:
+    """Return what a model's need of memory depends on."""
+    space = model.state.function_space()
+    degree = max(1, *(polynomial_degrees(field)[0] for field in space))
+    return ProblemSize(int(space.dim()), model.dimension, degree, model.mesh.ufl_cell().is_simplex)

@@ -13,6 +13,7 @@ from firedrake_lps.assembly.matrices import MatrixAssembler, MatrixFreeOperator
 from firedrake_lps.backend import Nullspace, Parameters
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
 from firedrake_lps.solvers.multigrid.hierarchy import Multigrid
+from firedrake_lps.solvers.multigrid.levels import Level
 from firedrake_lps.solvers.pinning import PinnedMatrix
 
 
@@ -29,9 +30,15 @@ class Operators:
     """Makes the Jacobian and the preconditioner's matrix for one unknown."""
 
     def __init__(
-        self, u: fd.Function, bcs: Sequence[fd.DirichletBC], compiler: Parameters, options: petsctools.OptionsManager
+        self,
+        u: fd.Function,
+        bcs: Sequence[fd.DirichletBC],
+        compiler: Parameters,
+        options: petsctools.OptionsManager,
+        smoothing: LPSForm,
     ) -> None:
         self._u, self._bcs, self._compiler, self._options = u, bcs, compiler, options
+        self._smoothing = smoothing
         self._mat_type = options.parameters.get("mat_type", "aij")
         self._context: backend.PreconditionerContext | None = None
 
@@ -53,10 +60,7 @@ class Operators:
         options, form = self._options.parameters, jacobian if Jp is None else as_lps_form(Jp)
         pmat_type = options.get("pmat_type", self._mat_type)
         if options.get("pc_type") == "mg":
-            node_blocks = options.get("mg_levels_pc_type") == "python" and "mg_levels_pc_python_type" not in options
-            return Multigrid(
-                pc, form, self._bcs, nullspace=nullspace, node_blocks=node_blocks, parameters=self._compiler
-            )
+            return Multigrid(pc, Level(form, self._smoothing, self._bcs), self._options, nullspace, self._compiler)
         if any(value in ("python", "fieldsplit") for value in options.values()):
             kinds = {"mat_type": self._mat_type, "pmat_type": pmat_type}
             self._context = backend.PreconditionerContext(

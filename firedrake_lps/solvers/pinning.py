@@ -16,18 +16,18 @@ class PinnedMatrix:
     and needs no guess at which pivots are zero.
     """
 
-    def __init__(self, assembler: MatrixAssembler) -> None:
-        self._assembler, self.petsc = assembler, assembler.petsc
+    def __init__(self, assembler: MatrixAssembler, vectors: list[PETSc.Vec] | None = None) -> None:
+        self._assembler, self.petsc, self._vectors = assembler, assembler.petsc, vectors
 
     def __call__(self) -> PETSc.Mat:
-        """Assemble and pin."""
+        """Assemble, and pin for the given vectors or else for the matrix's null space."""
         matrix = self._assembler()
-        nullspace = matrix.getNullSpace()
-        if not nullspace.handle:
+        vectors = null_vectors(matrix) if self._vectors is None else self._vectors
+        if not vectors:
             return matrix
         shift = matrix.createVecLeft()
         first, last = shift.getOwnershipRange()
-        own = [row for row in _independent_rows(nullspace, shift) if first <= row < last]
+        own = [row for row in _independent_rows(vectors) if first <= row < last]
         with backend.writing(shift) as values:
             for row in own:
                 values[row - first] = _PIN * np.abs(matrix.getRow(row)[1]).max()
@@ -36,13 +36,19 @@ class PinnedMatrix:
         return matrix
 
 
-def _independent_rows(nullspace: PETSc.NullSpace, like: PETSc.Vec) -> list[int]:
-    """Return one row for each null vector, by Gaussian elimination with pivoting."""
-    vectors = [vector.copy() for vector in nullspace.getVecs()]
-    if nullspace.hasConstant():
-        vectors.append(like.duplicate())
+def null_vectors(matrix: PETSc.Mat) -> list[PETSc.Vec]:
+    """Return the basis of the null space that a matrix was given, if any."""
+    nullspace = matrix.getNullSpace()
+    vectors = list(nullspace.getVecs()) if nullspace.handle else []
+    if nullspace.handle and nullspace.hasConstant():
+        vectors.append(matrix.createVecRight())
         vectors[-1].set(1)
-    rows, unit = [], like.duplicate()
+    return vectors
+
+
+def _independent_rows(basis: list[PETSc.Vec]) -> list[int]:
+    """Return one row for each vector, by Gaussian elimination with pivoting."""
+    vectors, rows, unit = [vector.copy() for vector in basis], [], basis[0].duplicate()
     for index, vector in enumerate(vectors):
         vector.copy(unit).abs()
         rows.append(unit.max()[0])

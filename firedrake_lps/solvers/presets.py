@@ -6,9 +6,12 @@ from typing import Any
 
 import petsctools
 
+from firedrake_lps import backend
+from firedrake_lps.models.model import Model
+from firedrake_lps.models.stabilized import StabilizedModel
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.multigrid.coarsening import can_coarsen
-from firedrake_lps.solvers.multigrid.node_blocks import has_node_blocks
+from firedrake_lps.solvers.multigrid.levels import has_linear_level, is_plain_equal_order
 
 _KRYLOV = {"mat_type": "matfree", "ksp_type": "fgmres", "ksp_max_it": 40, "ksp_gmres_restart": 40}
 # Strict pivoting triples the fill of these saddle point matrices; the Krylov method makes up for lax pivoting.
@@ -20,7 +23,7 @@ _MUMPS = {
     "mat_mumps_icntl_7": 4,
 }
 _SMOOTHER = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "python"}
-_MULTIGRID = {"pc_type": "mg", "mg_levels": _SMOOTHER, "mg_coarse": {"ksp_type": "preonly", **_MUMPS}}
+_MULTIGRID = {"ksp_max_it": 80, "pc_type": "mg", "mg_levels": _SMOOTHER, "mg_coarse": {"ksp_type": "preonly", **_MUMPS}}
 
 PRESETS: Mapping[str, Mapping[str, Any]] = MappingProxyType(
     {
@@ -30,13 +33,21 @@ PRESETS: Mapping[str, Mapping[str, Any]] = MappingProxyType(
 )
 """Solver parameters by name. Amend one with ``PRESETS["multigrid"] | {"ksp_monitor": None}``."""
 
-_MULTIGRID_FROM = 6000  # unknowns; below, reused factors are as fast
+# The unknowns from which multigrid is as fast as reused factors: in the plane those stay cheap for long.
+_MULTIGRID_FROM, _IN_PLANE_FROM, _MIXED_IN_PLANE_FROM = 6000, 50_000, 200_000
 
 
-def default_preset(jacobian: LPSForm) -> str:
-    """Return multigrid where it applies and wins: equal elements, two-level LPS, enough unknowns and levels."""
-    space = jacobian.arguments()[0].function_space()
-    is_two_level = any(term.patches.kind == "parent" for term in jacobian.terms)
-    is_lagrange = all(field.ufl_element().family() in ("Q", "Lagrange") for field in space)
-    fits = is_two_level and is_lagrange and has_node_blocks(space) and can_coarsen(jacobian)
-    return "multigrid" if fits and space.dim() >= _MULTIGRID_FROM else "direct"
+def default_preset(model: Model, jacobian: LPSForm) -> str:
+    """Return multigrid where it applies and wins.
+
+    A form of the user's own must have LPS terms and one element for all fields, since nothing is known of its physics.
+    """
+    space = model.state.function_space()
+    is_alike = len({backend.scalar_ufl_element(field) for field in space}) == 1
+    is_known = isinstance(model, StabilizedModel) or (is_alike and jacobian.terms)
+    if space.dim() < _MULTIGRID_FROM or not is_known or not has_linear_level(space):
+        return "direct"
+    if model.dimension == 3 or (jacobian.terms and is_plain_equal_order(space) and can_coarsen(jacobian)):
+        return "multigrid"
+    is_large = space.dim() >= (_IN_PLANE_FROM if is_alike else _MIXED_IN_PLANE_FROM)
+    return "multigrid" if model.dimension == 2 and is_large else "direct"

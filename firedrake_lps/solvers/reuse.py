@@ -62,10 +62,12 @@ class ReusingSolver(Solver):
         self,
         model: Model,
         residual: LPSForm,
+        smoothing: LPSForm,
         iteration: Iteration,
         looks_linear: bool,
         **keywords: Unpack[SolverKeywords],
     ) -> None:
+        self._smoothing = smoothing
         super().__init__(residual == 0, model.state, model.bcs, **keywords)
         self._iteration, self._looks_linear, options = iteration, looks_linear, self._options.parameters
         self._age = PreconditionerAge(

@@ -17,7 +17,7 @@ from firedrake_lps.assembly.arrays import values_of, write_values
 from firedrake_lps.assembly.conditions import BoundaryConditions, dirichlet_conditions
 from firedrake_lps.backend import Nullspace
 from firedrake_lps.errors import InputError, LPSError
-from firedrake_lps.projection.forms import Form
+from firedrake_lps.projection.forms import Form, LPSForm
 from firedrake_lps.solvers.equation import residual_and_jacobian
 from firedrake_lps.solvers.failure import ConvergenceError, reason_name
 from firedrake_lps.solvers.jacobian import Jacobian
@@ -65,6 +65,8 @@ class Solver:
         The PETSc solver.
     """
 
+    _smoothing = LPSForm()  # what multigrid's smoother adds to the Jacobian
+
     def __init__(
         self,
         equation: ufl.equation.Equation,
@@ -94,7 +96,7 @@ class Solver:
         self._x, self._f = (backend.vector_layout(self._space) for _ in range(2))
         self.snes = PETSc.SNES().create(comm=self._space.comm)
         self.snes.setOptionsPrefix(self._options.options_prefix)
-        self._operators = operators = Operators(u, self._bcs, self._compiler, self._options)
+        self._operators = operators = Operators(u, self._bcs, self._compiler, self._options, self._smoothing)
         self._operator = operators.operator(jacobian)
         self._preconditioner = (
             operators.preconditioner(self.snes.ksp.pc, jacobian, Jp, nullspace, appctx) or self._operator

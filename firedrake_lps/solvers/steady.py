@@ -70,7 +70,8 @@ def solve_steady(
         options_prefix=options_prefix,
         appctx=appctx,
     )
-    solver = ModelSolver(model, substitute(model.residual, Rate, ufl.zero(model.state.ufl_shape)), options)
+    residual = substitute(model.residual, Rate, ufl.zero(model.state.ufl_shape))
+    solver = ModelSolver(model, residual, model._smoothing(0.0, 1.0), options)
     if model.viscosity_factor is None:
         solver.solve()
     else:

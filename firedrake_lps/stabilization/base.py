@@ -5,6 +5,7 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
+from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError, require_positive
 from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.projection.forms import Form
@@ -27,12 +28,15 @@ class Terms:
     energy
         The linear form whose value at the solution is the artificial dissipation, if that is not
         the sum of the other two.
+    grad_div
+        The weight of a term ``(div u, div v)`` among the others, which multigrid has to know of.
     """
 
     transport: Form | float = 0
     pressure: Form | float = 0
     controls_pressure: bool = False
     energy: Form | None = None
+    grad_div: Expr | float = 0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -69,7 +73,7 @@ class Stabilization:
         if equation.is_flow and not equation.is_inf_sup_stable and not terms.controls_pressure:
             raise InputError(
                 f"this {type(self).__name__} has no pressure stabilization, which equal-order elements need. "
-                "Use GradientLPS() with alpha0 > 0, or a pressure of lower degree than the velocity."
+                "Leave out `stabilization`, or use SUPGPSPG(), or a pressure of lower degree than the velocity."
             )
         return terms
 

@@ -7,7 +7,7 @@ from ufl import grad
 
 from firedrake_lps import backend
 from firedrake_lps.backend import Expr, Space
-from firedrake_lps.errors import InputError, choose
+from firedrake_lps.errors import UnstableProjectionError, choose
 from firedrake_lps.projection.elements import is_enriched, polynomial_degrees
 from firedrake_lps.projection.fluctuation import Fluctuation
 from firedrake_lps.projection.forms import LPSForm
@@ -53,12 +53,12 @@ class Projection:
         if self.allow_unstable or smallest_inf_sup(space, kappa, 8) > 0:
             return
         degree, cell = polynomial_degrees(space)[0], kappa.mesh.ufl_cell()
-        other = 'variant="alfeld" (barycentric patches)' if cell.is_simplex else "two-level patches"
-        raise InputError(
+        other = 'variant="alfeld" (barycentric patches)' if cell.is_simplex else "a mesh from lps.refine"
+        raise UnstableProjectionError(
             f"degree {degree} elements on a {cell.cellname} with {kappa.family}{kappa.degree} on "
             f"{kappa.patches.kind!r} patches have a local inf-sup constant of zero, so LPS is unstable. "
             f"With the default Projection, use lps.enriched_element(mesh, {degree}) or {other}; "
-            "or pass Projection(allow_unstable=True)."
+            "or pass Projection(allow_unstable=True); or leave out the model's `stabilization`."
         )
 
 

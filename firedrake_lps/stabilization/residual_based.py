@@ -75,7 +75,10 @@ class ResidualBased(Stabilization):
             grad_div = gamma * (div(equation.u) - equation.divergence) * div(equation.v) * dx
             form, energy = form + grad_div, energy + grad_div
         return Terms(
-            form, controls_pressure=self.tests_pressure and not isinstance(delta, ufl.classes.Zero), energy=energy
+            form,
+            controls_pressure=self.tests_pressure and not isinstance(delta, ufl.classes.Zero),
+            energy=energy,
+            grad_div=gamma if self.has_grad_div else 0,
         )
 
     def _weights(self, equation: Equation) -> tuple[Expr, Expr]:

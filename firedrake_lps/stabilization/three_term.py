@@ -47,7 +47,7 @@ class ThreeTermLPS(LocalProjection):
         mu = parameter(self.mu, scales, lambda: (rule.default_mu0 if self.mu0 is None else self.mu0) * rule.mu())
         pressure = self.pressure_term(equation)
         grad_div = self._grad_div(equation, mu, div(equation.u) - equation.divergence, div(equation.v))
-        return Terms(streamline + grad_div, pressure, bool(pressure.terms))
+        return Terms(streamline + grad_div, pressure, bool(pressure.terms), grad_div=mu)
 
     def _grad_div(self, equation: Equation, mu: Expr, a: Expr, b: Expr) -> Form:
         if self.divergence_projection is None:

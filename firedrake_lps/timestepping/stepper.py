@@ -105,7 +105,8 @@ class TimeStepper:
 
     @cached_property
     def _solver(self) -> ModelSolver:
-        return ModelSolver(self.model, self.residual, self._options)
+        smoothing = self.model._smoothing(self._new_weight, self.scheme.theta)
+        return ModelSolver(self.model, self.residual, smoothing, self._options)
 
     def prepare(self) -> None:
         """Build the solver now. By default the first step does, once a steady solve has freed its memory."""

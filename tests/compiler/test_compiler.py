@@ -48,5 +48,5 @@ def test_kernels_on_a_single_cell():
     kernel.add_term(((0, 0),), fd.Constant(3.0), x, x)  # the variance of x is 1/3
     integrals, loop = integral_loop(kernel)
     loop()
-    maximum_loop(patches, reference.lattice(patches.cell, 2), x * (2 - x) + y, maxima := np.zeros(1))()
-    assert [*integrals, *maxima] == pytest.approx([4, 3])
+    maximum_loop(patches, reference.lattice(patches.cell, 2), x * (2 - x) + y, maxima := np.zeros((1, 1)))()
+    assert [*integrals, *maxima[0]] == pytest.approx([4, 3])

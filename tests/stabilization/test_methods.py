@@ -109,7 +109,7 @@ def test_local_inf_sup_constant(shape, name, patches, degree, expected):
 
 def test_an_unstable_projection_is_refused_unless_insisted_on():
     with pytest.raises(lps.InputError, match=r"inf-sup constant of zero.*enriched_element"):
-        cavity(4, "1/1", shape=T)
+        cavity(4, "1/1", shape=T, stabilization=lps.GradientLPS())
     assert cavity(
         4, "1/1", shape=T, stabilization=lps.GradientLPS(projection=lps.Projection(allow_unstable=True))
     ).residual.terms

@@ -8,6 +8,7 @@ typedef long long lane_mask __attribute__((vector_size(8 * LANES)));
 #define FOR(index, count) for (int index = 0; index < (count); index++)
 
 INLINE lanes splat(double x) { lanes y = {0}; FOR(l, LANES) y[l] = x; return y; }
+INLINE lanes load_lanes(const double *x) { lanes y = {0}; FOR(l, LANES) y[l] = x[l]; return y; }
 INLINE double lane_sum(lanes x) { double sum = 0; FOR(l, LANES) sum += x[l]; return sum; }
 
 /* A condition is a vector with all bits set in the lanes where it holds. */

@@ -54,3 +54,17 @@ OUTLINE void place_pair(double *restrict block, double *restrict pair, int rows,
     }
     memset(pair, 0, sizeof(double) * rows * columns);
 }
+
+/* Move cells into matrices that stay apart, lane by lane, as [row node][column node] with the given stride.
+   row_of and column_of may be null if each basis function has the node of its own number. */
+OUTLINE void place_cells(lanes *restrict matrices, int nodes, int stride, const lanes *restrict cells, int tests,
+                         int trials, const int *row_of, const int *column_of)
+{
+    FOR(j, trials) FOR(i, tests) {
+        if (!row_of && !column_of) matrices[(i * nodes + j) * stride] = cells[j * tests + i];
+        else FOR(l, LANES) {
+            const int row = row_of ? row_of[i * LANES + l] : i, column = column_of ? column_of[j * LANES + l] : j;
+            matrices[(row * nodes + column) * stride][l] = cells[j * tests + i][l];
+        }
+    }
+}

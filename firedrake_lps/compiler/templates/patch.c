@@ -1,6 +1,7 @@
 /* The work on one patch. Large arrays are static because high degrees would overflow the stack. */
 
 #define LANES $lanes
+#define SEPARATE $separate /* whether each lane is a patch of its own */
 #define POINTS $points
 #define DIMENSION $dimension
 

@@ -1,11 +1,13 @@
-/* The L2 projection onto the polynomials of a patch. Needs lanes.h, POINTS and DIMENSION. */
+/* The L2 projection onto the polynomials of a patch. Needs lanes.h, SEPARATE, POINTS and DIMENSION. */
 
-INLINE double patch_product(const lanes *restrict a, const lanes *restrict b)
+/* The scalar product over each lane's patch. */
+INLINE lanes patch_product(const lanes *restrict a, const lanes *restrict b)
 {
     lanes sum[4] = {{0}}; /* independent sums hide the latency of the additions */
     FOR(q, POINTS / 4) FOR(k, 4) sum[k] += a[4 * q + k] * b[4 * q + k];
     for (int q = POINTS - POINTS % 4; q < POINTS; q++) sum[0] += a[q] * b[q];
-    return lane_sum((sum[0] + sum[1]) + (sum[2] + sum[3]));
+    const lanes total = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+    return SEPARATE ? total : splat(lane_sum(total));
 }
 
 /* Fill basis with polynomials in the patch's reference coordinates that are orthonormal in the
@@ -35,10 +37,10 @@ OUTLINE void orthonormal_basis(lanes (*restrict basis)[POINTS], lanes (*restrict
     }
     FOR(r, count) {
         FOR(q, POINTS) weighted[r][q] = measure[q] * basis[r][q];
-        const double scale = 1 / sqrt(patch_product(weighted[r], basis[r]));
+        const lanes scale = 1 / lanes_sqrt(patch_product(weighted[r], basis[r]));
         FOR(q, POINTS) { basis[r][q] *= scale; weighted[r][q] *= scale; }
         for (int s = r + 1; s < count; s++) {
-            const double overlap = patch_product(weighted[r], basis[s]);
+            const lanes overlap = patch_product(weighted[r], basis[s]);
             FOR(q, POINTS) basis[s][q] -= overlap * basis[r][q];
         }
     }
@@ -48,7 +50,7 @@ OUTLINE void orthonormal_basis(lanes (*restrict basis)[POINTS], lanes (*restrict
 OUTLINE void subtract_projection(lanes *restrict values, lanes (*restrict basis)[POINTS],
                                 lanes (*restrict weighted)[POINTS], int count)
 {
-    double moment[count];
+    lanes moment[count];
     FOR(r, count) moment[r] = patch_product(weighted[r], values);
     FOR(q, POINTS) {
         lanes value = values[q];

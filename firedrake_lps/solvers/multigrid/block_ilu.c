@@ -5,33 +5,33 @@
    pivot behind each row. Blocks are column-major. A column is loaded as a whole SIMD vector, whose
    surplus lanes are never used.
 
-   What is factorized is D A D with a unit diagonal, so that any units fit the range of single precision. */
+   The cells' matrices are added straight into that storage, each unknown times a unit that keeps it in the
+   range of single precision. What is factorized is D A D, with a unit diagonal. */
 
 #include <petscmat.h>
 
 #define SIZE $size
 #define WIDTH $width
+#define LANES $lanes
 #define BLOCK (SIZE * SIZE)
 #define FOR(index, count) for (int index = 0; index < (count); index++)
 
 typedef float column __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
 
 typedef struct {
-    int rows, owned;
+    int rows, owned_entries, cell_nodes;
+    Mat border;
+    const char *has_border_row;     /* for each node of the rank's cells */
+    double *units;                  /* one for each place in a block; zero until the first values come */
     int *lower_start, *upper_start; /* the upper ones count rows from the last */
     int *nodes;                     /* each block's column */
     float *blocks;
-    column *work;                   /* one per row */
-    const int *source, *row_of;     /* each row's place among the two matrices' rows, and each node's row */
+    column *work;                   /* one per row; while the factors are made, it holds each column's slot */
+    const int *row_of, *border_nodes;
     const int *place;               /* of each [row][unknown] in a vector's owned entries, followed by its ghosts */
-    double *scales;                 /* D, as [row][unknown]; zero where a boundary condition holds */
+    const char *is_free;            /* as [row][unknown] */
+    double *scales;                 /* D, likewise; zero where the unknown is not free */
 } Factors;
-
-/* A sequential matrix's block rows: BAIJ, or AIJ where a node has one unknown. */
-typedef struct {
-    const PetscInt *start, *nodes;
-    PetscScalar *values;
-} Rows;
 
 static inline column load(const float *block, int j) { return *(const column *)(block + j * SIZE); }
 
@@ -75,54 +75,97 @@ void lay_out(Factors *f, const int *start, const int *nodes)
     f->upper_start[f->rows] = next;
 }
 
-/* The largest entry of one unknown's row, each times its column's scale; if not scaled, its diagonal is left out. */
-static double largest_entry(const Factors *f, int row, int i, const Rows *from, int source, int scaled)
+/* Run a statement for each block k of a row: those of L, then those of U. */
+#define FOR_BLOCKS(k, row) FOR(side, 2) \
+    for (int k = side ? f->upper_start[f->rows - 1 - (row)] : f->lower_start[row], \
+             end = side ? f->upper_start[f->rows - (row)] : f->lower_start[(row) + 1]; k < end; k++)
+
+static inline int *slots_of(Factors *f, int row)
 {
-    double largest = 0;
-    for (PetscInt k = from->start[source]; k < from->start[source + 1]; k++) FOR(j, SIZE) {
-        const int other = f->row_of[from->nodes[k]];
-        const double scale = scaled ? f->scales[other * SIZE + j] : other != row || j != i;
-        largest = fmax(largest, fabs(from->values[(size_t)k * BLOCK + j * SIZE + i]) * scale);
-    }
-    return largest;
+    int *slot = (int *)f->work;
+    FOR_BLOCKS(k, row) slot[f->nodes[k]] = k;
+    return slot;
 }
 
-static void scale_by_diagonal(Factors *f, int row, const Rows *from, int source)
+/* Set the units from the largest entries of some blocks. A place with no diagonal entry follows the others. */
+static void choose_units(Factors *f, const double *values, size_t count, int stride)
 {
-    PetscInt k = from->start[source];
-    while (f->row_of[from->nodes[k]] != row) k++;
-    FOR(i, SIZE) {
-        const double diagonal = fabs(from->values[(size_t)k * BLOCK + i * SIZE + i]);
-        const int is_fixed = diagonal == 1 && largest_entry(f, row, i, from, source, 0) == 0;
-        f->scales[row * SIZE + i] = is_fixed || diagonal == 0 ? 0 : 1 / sqrt(diagonal);
-    }
-}
-
-/* An unknown with no diagonal entry, as an unstabilized pressure, takes its scale from those that it constrains. */
-static void scale_by_neighbours(Factors *f, int row, const Rows *from, int source)
-{
-    FOR(i, SIZE) if (f->scales[row * SIZE + i] == 0) {
-        const double largest = largest_entry(f, row, i, from, source, 1);
-        f->scales[row * SIZE + i] = largest > 0 ? 1 / largest : 0;
+    double largest[BLOCK] = {0};
+    for (size_t k = 0; k < count * BLOCK; k++) largest[k % BLOCK] = fmax(largest[k % BLOCK], fabs(values[k * stride]));
+    FOR(i, SIZE) f->units[i] = largest[i * SIZE + i] > 0 ? 1 / sqrt(largest[i * SIZE + i]) : 0;
+    FOR(i, SIZE) if (f->units[i] == 0) {
+        double coupling = 0;
+        FOR(j, SIZE) coupling = fmax(coupling, largest[j * SIZE + i] * f->units[j]);
+        f->units[i] = coupling > 0 ? 1 / coupling : 1;
     }
 }
 
-/* Eliminate one row, whose blocks go to the slots: those of L, then those of U, in the order of the factors. */
-static void eliminate(Factors *f, int row, const Rows *from, int source, int *slot)
+/* Add a batch of cell matrices, [row node][column node][column][row][lane], with their nodes as [node][lane]. */
+void add_cells(Factors *f, const double *matrices, const int *nodes, const double *presence)
+{
+    const int count = f->cell_nodes;
+    if (f->units[0] == 0) choose_units(f, matrices, count * count, LANES);
+    double units[BLOCK];
+    FOR(j, SIZE) FOR(i, SIZE) units[j * SIZE + i] = f->units[i] * f->units[j];
+    FOR(a, count) FOR(l, LANES) if (presence[l]) {
+        const double *values = matrices + (size_t)a * count * BLOCK * LANES + l;
+        const int node = nodes[a * LANES + l];
+        if (f->has_border_row[node]) {
+            PetscInt columns[count], row = node;
+            double rows[SIZE][count][SIZE];
+            FOR(b, count) {
+                columns[b] = nodes[b * LANES + l];
+                FOR(j, SIZE) FOR(i, SIZE) rows[i][b][j] = values[(b * BLOCK + j * SIZE + i) * LANES];
+            }
+            PetscCallAbort(PETSC_COMM_SELF,
+                           MatSetValuesBlockedLocal(f->border, 1, &row, count, columns, rows[0][0], ADD_VALUES));
+        } else if (f->blocks) {
+            const int *slot = slots_of(f, f->row_of[node]);
+            FOR(b, count) {
+                float *block = f->blocks + (size_t)slot[f->row_of[nodes[b * LANES + l]]] * BLOCK;
+                FOR(k, BLOCK) block[k] += (float)(values[(b * BLOCK + k) * LANES] * units[k]);
+            }
+        }
+    }
+}
+
+static PetscErrorCode copy_border(Factors *f, Mat border)
+{
+    const PetscInt *start, *nodes;
+    PetscScalar *values;
+    PetscInt count;
+    PetscBool done;
+    PetscFunctionBeginUser;
+    PetscCall(MatGetRowIJ(border, 0, PETSC_FALSE, PETSC_TRUE, &count, &start, &nodes, &done));
+    PetscCall(MatSeqBAIJGetArray(border, &values));
+    if (count && f->units[0] == 0) choose_units(f, values, start[count], 1);
+    FOR(source, count) {
+        const int *slot = slots_of(f, f->row_of[f->border_nodes[source]]);
+        for (size_t k = start[source]; k < (size_t)start[source + 1]; k++) {
+            float *block = f->blocks + (size_t)slot[f->row_of[nodes[k]]] * BLOCK;
+            FOR(j, SIZE) FOR(i, SIZE) block[j * SIZE + i] = values[k * BLOCK + j * SIZE + i] * f->units[i] * f->units[j];
+        }
+    }
+    PetscCall(MatSeqBAIJRestoreArray(border, &values));
+    PetscCall(MatRestoreRowIJ(border, 0, PETSC_FALSE, PETSC_TRUE, &count, &start, &nodes, &done));
+    PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Eliminate one row in place. */
+static void eliminate(Factors *f, int row)
 {
     const int first_lower = f->lower_start[row], lower = f->lower_start[row + 1] - first_lower;
     const int first_upper = f->upper_start[f->rows - 1 - row], upper = f->upper_start[f->rows - row] - first_upper;
-    column row_blocks[1 + lower + upper][SIZE]; /* slot 0 stands for fill-in, which is dropped */
-    memset(row_blocks, 0, sizeof row_blocks);
-    FOR(k, lower) slot[f->nodes[first_lower + k]] = 1 + k;
-    FOR(k, upper) slot[f->nodes[first_upper + k]] = 1 + lower + k;
     const double *left = f->scales + row * SIZE;
-    for (PetscInt k = from->start[source]; k < from->start[source + 1]; k++) {
-        const int other = f->row_of[from->nodes[k]];
-        const double *block = from->values + (size_t)k * BLOCK, *right = f->scales + other * SIZE;
-        FOR(j, SIZE) FOR(i, SIZE) row_blocks[slot[other]][j][i] = left[i] * block[j * SIZE + i] * right[j];
+    column row_blocks[1 + lower + upper][SIZE], row_scales = {0}; /* slot 0 stands for fill-in, which is dropped */
+    int *slot = (int *)f->work, count = 0;
+    FOR(i, SIZE) row_scales[i] = left[i];
+    FOR_BLOCKS(k, row) {
+        slot[f->nodes[k]] = ++count;
+        const double *right = f->scales + f->nodes[k] * SIZE;
+        FOR(j, SIZE) row_blocks[count][j] = load(f->blocks + (size_t)k * BLOCK, j) * row_scales * (float)right[j];
     }
-    FOR(i, SIZE) if (left[i] == 0) row_blocks[lower + upper][i][i] = 1;
+    FOR(i, SIZE) if (left[i] == 0) row_blocks[count][i][i] = 1;
     FOR(k, lower) {
         const int back = f->rows - 1 - f->nodes[first_lower + k], pivot = f->upper_start[back + 1] - 1;
         column factor[SIZE] = {{0}};
@@ -139,34 +182,22 @@ static void eliminate(Factors *f, int row, const Rows *from, int source, int *sl
             }
         }
     }
-    invert(row_blocks[lower + upper], row_blocks[lower + upper]);
+    invert(row_blocks[count], row_blocks[count]);
     FOR(k, upper) store(f->blocks + (size_t)(first_upper + k) * BLOCK, row_blocks[1 + lower + k]);
-    FOR(k, lower) slot[f->nodes[first_lower + k]] = 0;
-    FOR(k, upper) slot[f->nodes[first_upper + k]] = 0;
+    FOR_BLOCKS(k, row) slot[f->nodes[k]] = 0;
 }
 
-PetscErrorCode factorize(Factors *f, Mat diagonal, Mat border)
+PetscErrorCode factorize(Factors *f, Mat border)
 {
-    const Mat matrices[2] = {diagonal, border};
-    Rows rows[2];
-    PetscInt count;
-    PetscBool done;
     PetscFunctionBeginUser;
-    FOR(m, 2) {
-        PetscCall(MatGetRowIJ(matrices[m], 0, PETSC_FALSE, SIZE > 1, &count, &rows[m].start, &rows[m].nodes, &done));
-        PetscCall((SIZE > 1 ? MatSeqBAIJGetArray : MatSeqAIJGetArray)(matrices[m], &rows[m].values));
+    PetscCall(copy_border(f, border));
+    FOR(row, f->rows) FOR(i, SIZE) {
+        const double diagonal = fabs(f->blocks[(size_t)(f->upper_start[f->rows - row] - 1) * BLOCK + i * SIZE + i]);
+        f->scales[row * SIZE + i] = !f->is_free[row * SIZE + i] ? 0 : diagonal > 0 ? 1 / sqrt(diagonal) : 1;
     }
-    int *slot = memset(f->work, 0, sizeof(int) * f->rows);
-    FOR(pass, 3) FOR(row, f->rows) {
-        const int m = f->source[row] >= f->owned, source = f->source[row] - m * f->owned;
-        if (pass == 0) scale_by_diagonal(f, row, rows + m, source);
-        if (pass == 1) scale_by_neighbours(f, row, rows + m, source);
-        if (pass == 2) eliminate(f, row, rows + m, source, slot);
-    }
-    FOR(m, 2) {
-        PetscCall((SIZE > 1 ? MatSeqBAIJRestoreArray : MatSeqAIJRestoreArray)(matrices[m], &rows[m].values));
-        PetscCall(MatRestoreRowIJ(matrices[m], 0, PETSC_FALSE, SIZE > 1, &count, &rows[m].start, &rows[m].nodes, &done));
-    }
+    memset(f->work, 0, sizeof(int) * f->rows);
+    FOR(row, f->rows) eliminate(f, row);
+    FOR(row, f->rows) FOR(i, SIZE) f->scales[row * SIZE + i] *= f->units[i];
     PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -185,18 +216,14 @@ static inline column row_product(const Factors *f, int first, int last)
 /* y = the owned part of D (LU)^-1 D (x, ghosts), and x itself where a boundary condition holds. */
 void sweep(const Factors *f, const double *x, const double *ghosts, double *y)
 {
-    const int owned = f->owned * SIZE;
+    const int owned = f->owned_entries;
+#define SCALED(k) (f->place[k] < 0 ? 0 : (f->place[k] < owned ? x[f->place[k]] : ghosts[f->place[k] - owned]) * f->scales[k])
     double size = 1e-150;
-    FOR(k, f->rows * SIZE) {
-        const int place = f->place[k];
-        size = fmax(size, fabs(place < owned ? x[place] : ghosts[place - owned]) * f->scales[k]);
-    }
+    FOR(k, f->rows * SIZE) size = fmax(size, fabs(SCALED(k)));
     const double inverse = 1 / size;
     FOR(row, f->rows) {
         column value = {0};
-        const int *place = f->place + row * SIZE;
-        const double *scale = f->scales + row * SIZE;
-        FOR(i, SIZE) value[i] = (place[0] < owned ? x[place[i]] : ghosts[place[i] - owned]) * scale[i] * inverse;
+        FOR(i, SIZE) value[i] = SCALED(row * SIZE + i) * inverse;
         f->work[row] = value - row_product(f, f->lower_start[row], f->lower_start[row + 1]);
     }
     FOR(back, f->rows) {
@@ -207,6 +234,6 @@ void sweep(const Factors *f, const double *x, const double *ghosts, double *y)
         f->work[row] = value;
         const int *place = f->place + row * SIZE;
         const double *scale = f->scales + row * SIZE;
-        if (place[0] < owned) FOR(i, SIZE) y[place[i]] = scale[i] ? value[i] * size * scale[i] : x[place[i]];
+        FOR(i, SIZE) if (place[i] >= 0 && place[i] < owned) y[place[i]] = scale[i] ? value[i] * size * scale[i] : x[place[i]];
     }
 }

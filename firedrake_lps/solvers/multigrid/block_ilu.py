@@ -1,56 +1,95 @@
-"""The multigrid smoother: node-block ILU(0) in single precision."""
+"""The multigrid smoother: node-block ILU(0), assembled and factorized in place in single precision."""
 
 import ctypes
 import string
+from collections.abc import Sequence
 from importlib import resources
 
+import firedrake as fd
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from firedrake_lps import backend
-from firedrake_lps.solvers.multigrid.node_blocks import NodeBlockAssembler
-from firedrake_lps.solvers.multigrid.subdomain import Subdomain
+from firedrake_lps.assembly.conditions import constrained_rows
+from firedrake_lps.assembly.matrices import MatrixAssembler
+from firedrake_lps.assembly.workload import Workload
+from firedrake_lps.backend import Parameters
+from firedrake_lps.compiler.matrix_kernel import MatrixKernel
+from firedrake_lps.meshes.node_blocks import NodeBlocks
+from firedrake_lps.meshes.patches import LANES
+from firedrake_lps.projection.forms import LPSForm
+from firedrake_lps.solvers.multigrid.subdomain import Border, Subdomain
 
-_ARRAYS = ("lower_start", "upper_start", "nodes", "blocks", "work", "source", "row_of", "place", "scales")
+_COUNTS = ("rows", "owned_entries", "cell_nodes")
+_POINTERS = ("border", "has_border_row", "units", "lower_start", "upper_start", "nodes", "blocks", "work", "row_of")
+_POINTERS += ("border_nodes", "place", "is_free", "scales")  # type: ignore[assignment]
 
 
 class _Factors(ctypes.Structure):
-    _fields_ = (("rows", ctypes.c_int), ("owned", ctypes.c_int), *((name, ctypes.c_void_p) for name in _ARRAYS))
+    _fields_ = (*((name, ctypes.c_int) for name in _COUNTS), *((name, ctypes.c_void_p) for name in _POINTERS))
 
 
 class NodeBlockILU:
-    """The context of a PETSc Python preconditioner. Each rank factorizes its own `Subdomain`."""
+    """The context of a PETSc Python preconditioner. Each rank factorizes its own `Subdomain`.
 
-    def __init__(self, assembler: NodeBlockAssembler) -> None:
-        self._assembler, self._subdomain, size = assembler, Subdomain(assembler), assembler.block_size
-        width = max(4, 1 << (size - 1).bit_length())
-        source = string.Template(resources.files(__package__).joinpath("block_ilu.c").read_text()).substitute(
-            size=size, width=width
-        )
-        self._library = backend.compile_library(source, assembler.petsc.comm.tompi4py())
+    Parameters
+    ----------
+    form
+        A bilinear form with no LPS terms, and so with the stencil of the cells.
+    """
 
-        pattern, rows = self._subdomain.pattern(), self._subdomain.count
+    def __init__(self, form: LPSForm, bcs: Sequence[fd.DirichletBC] = (), parameters: Parameters = None) -> None:
+        space = form.arguments()[0].function_space()
+        blocks, self._work = NodeBlocks(space), Workload(form, parameters)
+        self._size, self._width = blocks.size, max(4, 1 << (blocks.size - 1).bit_length())
+        template = string.Template(resources.files(__package__).joinpath("block_ilu.c").read_text())
+        source = template.substitute(size=self._size, width=self._width, lanes=LANES)
+        self._library = backend.compile_library(source, space.comm)
+
+        remainder = self._work.remainder
+        self._remainder = None if remainder is None else MatrixAssembler(LPSForm(remainder), parameters=parameters)
+        self._border = Border(space, blocks, self._remainder and self._remainder())
+        self._factors = _Factors(owned_entries=(blocks.entries >= 0).sum(), cell_nodes=blocks.nodes_per_cell)
+        self._factors.border = self._border.petsc.handle
+        self._arrays: dict[str, np.ndarray] = {}
+        self._share(has_border_row=self._border.has_row, units=np.zeros(self._size))
+        sink = ctypes.cast(self._library.add_cells, ctypes.c_void_p).value or 0, ctypes.addressof(self._factors)
+        self._loops = [MatrixKernel(kernel).cell_loop(blocks, sink) for kernel in self._work.kernels]
+        if space.comm.size > 1 or remainder is not None:
+            self._assemble()  # of the border alone, to learn its pattern
+        else:
+            self._border.finish()
+        self._subdomain = Subdomain(space, self._border, constrained_rows(space, bcs))
+        self._lay_out(self._subdomain)
+
+    def _lay_out(self, subdomain: Subdomain) -> None:
+        pattern, rows = subdomain.pattern(), subdomain.count
         node_of = reverse_cuthill_mckee(pattern, symmetric_mode=True) if rows else np.arange(0)
         row_of = np.argsort(node_of).astype(np.int32)
         pattern = pattern[node_of]
         pattern = scipy.sparse.csr_array((pattern.data, row_of[pattern.indices], pattern.indptr), pattern.shape)
         pattern.sort_indices()
-        places = np.concatenate([assembler.order, np.arange(len(assembler.order), rows * size)])
-        self._arrays = {
-            "lower_start": np.zeros(rows + 1, np.int32),
-            "upper_start": np.zeros(rows + 1, np.int32),
-            "nodes": np.zeros(pattern.nnz, np.int32),
-            "blocks": np.zeros(pattern.nnz * size**2 + width, np.float32),  # the last column is loaded whole too
-            "work": np.zeros(rows * width, np.float32),
-            "source": self._subdomain.sources()[node_of].astype(np.int32),
-            "row_of": row_of,
-            "place": places.reshape(rows, size)[node_of].astype(np.int32),
-            "scales": np.zeros(rows * size),
-        }
-        self._factors = _Factors(rows, self._subdomain.owned, *(self._arrays[name].ctypes.data for name in _ARRAYS))
+        self._factors.rows = rows
+        self._share(
+            lower_start=np.zeros(rows + 1, np.int32),
+            upper_start=np.zeros(rows + 1, np.int32),
+            nodes=np.zeros(pattern.nnz, np.int32),
+            blocks=np.zeros(pattern.nnz * self._size**2 + self._width, np.float32),  # the last column is loaded whole
+            work=np.zeros(rows * self._width, np.float32),
+            row_of=row_of,
+            border_nodes=subdomain.border_nodes.astype(np.int32),
+            place=subdomain.entries[node_of].astype(np.int32),
+            is_free=subdomain.is_free[node_of],
+            scales=np.zeros(rows * self._size),
+        )
         self._call("lay_out", *(array.astype(np.int32, copy=False) for array in (pattern.indptr, pattern.indices)))
+
+    def _share(self, **arrays: np.ndarray) -> None:
+        self._arrays |= arrays
+        for name, array in arrays.items():
+            setattr(self._factors, name, array.ctypes.data)
 
     def _call(self, function: str, *arguments: np.ndarray | PETSc.Mat) -> int:
         pointers = (ctypes.c_void_p(x.ctypes.data if isinstance(x, np.ndarray) else x.handle) for x in arguments)
@@ -61,11 +100,22 @@ class NodeBlockILU:
         """The memory of the factors on this rank."""
         return sum(array.nbytes for array in self._arrays.values())
 
+    @PETSc.Log.EventDecorator("LPSMatrix")
+    def _assemble(self) -> None:
+        self._work.refresh()
+        for loop in self._loops:
+            loop()
+        self._border.finish()
+
     def __call__(self) -> None:
         """Assemble and factorize."""
-        self._assembler()
+        self._arrays["blocks"][:] = self._arrays["units"][:] = 0
+        self._border.petsc.zeroEntries()
+        if self._remainder is not None:
+            self._remainder()
+        self._assemble()
         with PETSc.Log.Event("LPSFactorize"):
-            status = self._call("factorize", *self._subdomain.matrices())
+            status = self._call("factorize", self._subdomain.border_rows())
         if status:
             raise PETSc.Error(status)
 

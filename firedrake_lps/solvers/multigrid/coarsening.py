@@ -12,21 +12,32 @@ from ufl.algorithms.analysis import extract_type
 from firedrake_lps import backend
 from firedrake_lps.backend import Mesh, Space
 from firedrake_lps.errors import InputError
-from firedrake_lps.meshes import transfer
+from firedrake_lps.meshes import reference, transfer
 from firedrake_lps.meshes.levels import parent_mesh
 from firedrake_lps.meshes.patches import Patches
-from firedrake_lps.projection.fields import PatchField, patch_fields
+from firedrake_lps.projection.fields import PatchField, all_coefficients, patch_fields
 from firedrake_lps.projection.forms import LPSForm, is_empty
 
 
-def can_coarsen(form: LPSForm) -> bool:
-    """Return whether the form's mesh has a parent with the patches that the form needs."""
-    kinds = {term.patches.kind for term in form.terms} | {f.patches.kind for f in patch_fields(form.expressions())}
+def can_coarsen(*forms: LPSForm) -> bool:
+    """Return whether the forms' mesh has a parent with the patches that they need, and their Functions can go there."""
+    expressions, space = [e for form in forms for e in form.expressions()], forms[0].arguments()[0].function_space()
+    kinds = {t.patches.kind for form in forms for t in form.terms} | {f.patches.kind for f in patch_fields(expressions)}
+    fields = [*space, *(field for function in all_coefficients(expressions) for field in function.function_space())]
+    if not all(field.mesh() is backend.mesh_of(space) and _can_inject(field) for field in fields):
+        return False
     try:
-        parent = Patches.of(backend.mesh_of(form.arguments()[0].function_space()), "parent").parent
+        parent = Patches.of(backend.mesh_of(space), "parent").parent
         return all(Patches.of(parent, kind) for kind in kinds)
     except InputError:
         return False
+
+
+def _can_inject(field: Space) -> bool:
+    if field.ufl_element().family() == "Real":
+        return field.parent is None
+    element = backend.scalar_element(field)
+    return backend.has_reference_basis(element) and reference.node_points(element) is not None
 
 
 class Coarsening:

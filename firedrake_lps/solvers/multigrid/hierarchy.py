@@ -1,98 +1,91 @@
-"""Monolithic geometric multigrid in which every level has its own LPS terms.
+"""Monolithic multigrid in which every level of the mesh has its own stabilization.
 
-The fluctuation nearly vanishes on coarse functions, so Galerkin coarse operators would lose the stabilization.
+The fluctuation nearly vanishes on coarse functions, so Galerkin coarse operators would lose the LPS terms.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import itertools
+from collections.abc import Callable
 
-import firedrake as fd
+import petsctools
 from firedrake.petsc import PETSc
 
 from firedrake_lps import backend
 from firedrake_lps.assembly.conditions import constrained_rows, set_mask
 from firedrake_lps.assembly.matrices import MatrixAssembler, MatrixFreeOperator
-from firedrake_lps.backend import Parameters
+from firedrake_lps.backend import Nullspace, Parameters
 from firedrake_lps.errors import InputError
-from firedrake_lps.projection.algebra import with_quadrature
-from firedrake_lps.projection.elements import polynomial_degrees
-from firedrake_lps.projection.forms import LPSForm
+from firedrake_lps.meshes.node_blocks import has_node_blocks
+from firedrake_lps.solvers.multigrid import algebraic
 from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU
-from firedrake_lps.solvers.multigrid.coarsening import Coarsening, can_coarsen
-from firedrake_lps.solvers.multigrid.node_blocks import NodeBlockAssembler
-from firedrake_lps.solvers.pinning import PinnedMatrix
-
-_COARSEST_UNKNOWNS = 4000  # below this, one more level costs more than it saves
+from firedrake_lps.solvers.multigrid.levels import Level, levels_below
+from firedrake_lps.solvers.pinning import PinnedMatrix, null_vectors
 
 
 class Multigrid:
     """Builds the levels of a PETSc ``mg`` preconditioner, and reassembles them when called.
 
-    With `node_blocks` the smoother is `NodeBlockILU`. Otherwise each level gets an AIJ matrix, for
-    whichever smoother the options name.
+    The smoother is `NodeBlockILU`. If the options name another, each level keeps the finest one's
+    elements, and gets an AIJ matrix.
     """
 
     def __init__(
         self,
         pc: PETSc.PC,
-        form: LPSForm,
-        bcs: Sequence[fd.DirichletBC],
-        *,
-        nullspace: backend.Nullspace | None,
-        node_blocks: bool,
+        finest: Level,
+        options: petsctools.OptionsManager,
+        nullspace: Nullspace | None,
         parameters: Parameters,
     ) -> None:
-        if not can_coarsen(form):
+        given, self._parameters = options.parameters, parameters
+        self._has_own_smoother = given.get("mg_levels_pc_type") == "python" and "mg_levels_pc_python_type" not in given
+        finest = finest.with_fewer_points()
+        levels = [finest, *levels_below(finest, may_change_elements=self._has_own_smoother)]
+        if len(levels) == 1 or (self._has_own_smoother and not has_node_blocks(finest.space)):
             raise InputError(
-                "multigrid needs a coarser level that has patches of its own. "
-                "Refine at least twice, as in MeshHierarchy(coarse_mesh, 2)[-1], or use the direct solver."
+                "the multigrid preset needs continuous Lagrange or enriched elements, and another smoother also "
+                "needs a mesh that was refined at least twice. Use the direct solver."
             )
-        self._updates: list[Callable[[], Any]] = []
-        form = _with_fewer_points(form)
-        levels, prolongations = [(form, bcs)], []
-        while len(levels) == 1 or (_space(form).dim() > _COARSEST_UNKNOWNS and can_coarsen(form)):
-            coarsening = Coarsening(backend.mesh_of(_space(form)))
-            prolongations.append(coarsening.prolongation(_space(form)))
-            form = coarsening.form(form)
-            bcs = coarsening.bcs(bcs, _space(form))
-            levels.append((form, bcs))
-            self._updates.append(coarsening.update)
+        self._updates: list[Callable[[], object]] = [level.update for level in levels]
         pc.setType("mg")
         pc.setMGLevels(len(levels))
-        pc.setUseAmat(not node_blocks)
-        for depth, prolongation in enumerate(prolongations):
-            level = len(prolongations) - depth
-            _keep_boundary_values(prolongation, levels[depth], levels[depth + 1])
-            pc.setMGInterpolation(level, prolongation)
-            self._add_smoother(pc.getMGSmoother(level), *levels[depth], node_blocks, parameters)
-        coarsest = PinnedMatrix(MatrixAssembler(form, bcs, parameters=parameters))
+        pc.setUseAmat(not self._has_own_smoother)
+        for number, (coarse, fine) in enumerate(itertools.pairwise(reversed(levels)), start=1):
+            _keep_boundary_values(coarse, fine)
+            pc.setMGInterpolation(number, coarse.prolongation)
+            self._add_smoother(pc.getMGSmoother(number), fine)
+        self.petsc = pc.getMGSmoother(len(levels) - 1).getOperators()[1]
         if nullspace is not None:
-            with backend.quiet_point_location():
-                backend.set_nullspace(nullspace.rediscretise(_space(form)), _space(form), coarsest.petsc)
-        pc.getMGCoarseSolve().setOperators(coarsest.petsc)
-        self._updates.append(coarsest)
-        self.petsc = pc.getMGSmoother(len(prolongations)).getOperators()[1]
+            backend.set_nullspace(nullspace, finest.space, self.petsc)
+        self._add_coarse_solver(pc.getMGCoarseSolve(), levels, options)
 
-    def _add_smoother(
-        self,
-        ksp: PETSc.KSP,
-        form: LPSForm,
-        bcs: Sequence[fd.DirichletBC],
-        node_blocks: bool,
-        parameters: Parameters,
-    ) -> None:
-        product = MatrixFreeOperator(form, bcs, parameters)
+    def _add_smoother(self, ksp: PETSc.KSP, level: Level) -> None:
+        product = MatrixFreeOperator(level.form, level.bcs, self._parameters)
         self._updates.append(product)
-        if node_blocks:
-            smoother = NodeBlockILU(NodeBlockAssembler(form, bcs, parameters))
+        if self._has_own_smoother:
+            smoother = NodeBlockILU(level.for_smoother(), level.bcs, self._parameters)
             ksp.setOperators(product.petsc)
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(smoother)
             self._updates.append(smoother)
         else:
-            assembler = MatrixAssembler(form, bcs, parameters=parameters)
+            assembler = MatrixAssembler(level.form, level.bcs, parameters=self._parameters)
             ksp.setOperators(product.petsc, assembler.petsc)
             self._updates.append(assembler)
+
+    def _add_coarse_solver(self, ksp: PETSc.KSP, levels: list[Level], options: petsctools.OptionsManager) -> None:
+        coarsest, vectors = levels[-1], null_vectors(self.petsc)
+        matrix: algebraic.AlgebraicMatrix | PinnedMatrix
+        if coarsest.is_linear and not coarsest.is_small:
+            matrix = algebraic.AlgebraicMatrix(coarsest, self._parameters, is_singular=bool(vectors))
+            ksp.setOptionsPrefix(f"{options.options_prefix}mg_algebraic_")
+            for name, value in algebraic.OPTIONS.items():
+                options.set_default_parameter(f"mg_algebraic_{name}", value)
+        else:
+            for level in levels[1:]:  # a restricted null vector is no null vector, but it shows where to pin
+                vectors = [_restricted(level.prolongation, vector) for vector in vectors]
+            matrix = PinnedMatrix(MatrixAssembler(coarsest.form, coarsest.bcs, parameters=self._parameters), vectors)
+        ksp.setOperators(matrix.petsc)
+        self._updates.append(matrix)
 
     @PETSc.Log.EventDecorator("LPSMultigridSetUp")
     def __call__(self) -> None:
@@ -101,19 +94,15 @@ class Multigrid:
             update()
 
 
-def _space(form: LPSForm) -> backend.Space:
-    return form.arguments()[0].function_space()
+def _restricted(prolongation: PETSc.Mat, fine: PETSc.Vec) -> PETSc.Vec:
+    prolongation.multTranspose(fine, coarse := prolongation.createVecRight())
+    return coarse
 
 
-def _with_fewer_points(form: LPSForm) -> LPSForm:
-    """Integrate exactly only what has constant coefficients. That nearly halves the work of a level."""
-    limit = 2 * max(polynomial_degrees(field)[1] for field in _space(form)) + 1
-    return with_quadrature(form, lambda degree: None if degree is None else min(degree, limit))
-
-
-def _keep_boundary_values(prolongation: PETSc.Mat, *levels: tuple[LPSForm, Sequence[fd.DirichletBC]]) -> None:
+def _keep_boundary_values(coarse: Level, fine: Level) -> None:
     """Stop corrections and residuals from passing through the constrained unknowns of either level."""
+    prolongation: PETSc.Mat = coarse.prolongation
     masks = prolongation.createVecs()[::-1]
-    for mask, (form, bcs) in zip(masks, levels, strict=True):
-        set_mask(mask, constrained_rows(_space(form), bcs))
+    for mask, level in zip(masks, (fine, coarse), strict=True):
+        set_mask(mask, constrained_rows(level.space, level.bcs))
     prolongation.diagonalScale(*masks)

@@ -5,74 +5,152 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from firedrake_lps import backend
-from firedrake_lps.solvers.multigrid.node_blocks import NodeBlockAssembler
+from firedrake_lps.backend import Space
+from firedrake_lps.meshes.node_blocks import NodeBlocks
+
+OVERLAP = 2  # layers of cells
 
 
-class Subdomain:
-    """The owned nodes and then the ghost nodes of the neighbouring patches, numbered from 0.
-
-    Without that overlap, multigrid takes four times the iterations at a Courant number above one.
-    Only the rows near the border are copied: the others are complete in the rank's diagonal block.
+class Border:
+    """The rows that ranks share, and those that Firedrake adds to: the only ones that PETSc stores.
 
     Attributes
     ----------
-    border
-        The nodes whose rows are in `border_rows`.
-    ghost_values
-        The ghosts' part of the vector last given to `gather`, node by node.
+    has_row
+        For each of the rank's nodes, halo included.
+    petsc
+        A matrix of blocks, whose first assembly gives it its pattern.
     """
 
-    def __init__(self, assembler: NodeBlockAssembler) -> None:
-        self._matrix, self._size = assembler.petsc, assembler.block_size
-        first, last = (row // self._size for row in self._matrix.getOwnershipRange())
-        owned = np.arange(first, last)
-        ghosts = np.setdiff1d(self._with_neighbours(owned), owned)
-        inner_border = np.intersect1d(self._with_neighbours(ghosts), owned)
-        self.owned, self.count = len(owned), len(owned) + len(ghosts)
-        self.border = np.concatenate([inner_border - first, np.arange(self.owned, self.count)])
-        self._rows, self._columns = (self._unknowns(np.concatenate([part, ghosts])) for part in (inner_border, owned))
+    def __init__(self, space: Space, blocks: NodeBlocks, remainder: PETSc.Mat | None) -> None:
+        self.blocks, self._remainder, host, size = blocks, remainder, blocks.host, blocks.size
+        self._layout = backend.vector_layout(space)
+        owned = host.node_set.size
+        nodes = backend.global_nodes(host)
+        self.first = space.comm.exscan(owned) or 0
+        self.petsc = PETSc.Mat().create(comm=space.comm)
+        self.petsc.setSizes([(owned * size, None)] * 2, bsize=size)
+        self.petsc.setType("baij")
+        self.petsc.setLGMap(*[PETSc.LGMap().create(nodes, bsize=size, comm=space.comm)] * 2)
+        self.petsc.setUp()
+
+        marks = np.arange(len(nodes)) >= owned
+        marks &= np.isin(np.arange(len(nodes)), blocks.cell_nodes)
+        for _ in range(OVERLAP):
+            marks = backend.any_rank_marks(host, marks)
+            marks[blocks.cell_nodes[marks[blocks.cell_nodes].any(axis=1)]] = True
+        if remainder is not None:
+            marks[:owned] |= self._prepare_remainder(remainder)
+        self.has_row = backend.any_rank_marks(host, marks)
+
+    def _prepare_remainder(self, matrix: PETSc.Mat) -> np.ndarray:
+        """Work out where the entries of a matrix that is numbered field by field go; return the nodes that get any."""
+        starts, columns, values = matrix.getValuesCSR()
+        entries, is_used = self.blocks.entries, self.blocks.entries >= 0
+        positions = np.empty(is_used.sum(), dtype=int)
+        positions[entries[is_used]] = np.flatnonzero(is_used)
+        rows = np.repeat(np.arange(len(positions)), np.diff(starts))
+        kept = np.flatnonzero((np.diff(starts)[rows] > 1) | (values != 0))  # every row has a place for its diagonal
+        self._order = kept[np.argsort(positions[rows[kept]], kind="stable")]
+        counts = np.bincount(positions[rows[kept]], minlength=entries.size)
+        self._starts = np.concatenate([[0], np.cumsum(counts)]).astype(PETSc.IntType)
+        wanted, inverse = np.unique(columns[self._order], return_inverse=True)
+        self._columns = fetch(self._layout, positions + self.first * self.blocks.size, wanted)[inverse]
+        return counts.reshape(entries.shape).sum(axis=1) > 0
+
+    def finish(self) -> None:
+        """Add Firedrake's part, and send the rows to their owners."""
+        if self._remainder is not None:
+            self.petsc.setValuesCSR(
+                self._starts, self._columns, self._remainder.getValuesCSR()[2][self._order], addv=True
+            )
+        self.petsc.assemble()
+
+
+class Subdomain:
+    """The owned nodes and then the ghost nodes round them, numbered from 0.
+
+    Without that overlap, multigrid takes four times the iterations at a Courant number above one.
+
+    Attributes
+    ----------
+    border_nodes
+        The nodes whose rows are in `border_rows`.
+    entries
+        ``[node, place]``: the position in a vector's owned entries followed by `ghost_values`, or -1.
+    is_free
+        ``[node, place]``: whether the place is used, and not fixed by a condition.
+    ghost_values
+        The ghosts' part of the vector last given to `gather`.
+    """
+
+    def __init__(self, space: Space, border: Border, fixed_rows: np.ndarray) -> None:
+        self._border, self._matrix, blocks = border, border.petsc, border.blocks
+        self._size, self.owned = blocks.size, len(blocks.entries)
+        owned = border.first + np.arange(self.owned)
+        own_border = np.flatnonzero(border.has_row[: self.owned])
+        reach = self._unknowns(owned[own_border])
+        if space.comm.size > 1:
+            self._matrix.increaseOverlap(reach, OVERLAP)
+        ghosts = np.setdiff1d(reach.indices // self._size, owned)
+        self.count = self.owned + len(ghosts)
+        self.border_nodes = np.concatenate([own_border, np.arange(self.owned, self.count)])
+        self._rows, self._columns = (self._unknowns(np.concatenate([n, ghosts])) for n in (owned[own_border], owned))
         self._copies: list[PETSc.Mat] | None = None
 
-        self.ghost_values = PETSc.Vec().createSeq(len(ghosts) * self._size, comm=PETSc.COMM_SELF)
-        places = self._matrix.createVecRight()
-        with backend.writing(places) as values:
-            values[:] = assembler.order + first * self._size
-        PETSc.Scatter().create(places, self._unknowns(ghosts), self.ghost_values, None)(places, self.ghost_values)
-        sources = PETSc.IS().createGeneral(self.ghost_values.array_r.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(places, sources, self.ghost_values, None)
+        vector, blocked, wanted = (
+            backend.vector_layout(space),
+            self._matrix.createVecRight(),
+            self._unknowns(ghosts).indices,
+        )
+        is_free = (blocks.entries >= 0) & ~np.isin(blocks.entries, fixed_rows)
+        sources = fetch(blocked, np.where(is_free, blocks.entries + vector.getOwnershipRange()[0], -1).ravel(), wanted)
+        places = np.where(sources >= 0, vector.getLocalSize() + np.cumsum(sources >= 0) - 1, -1).reshape(-1, self._size)
+        self.entries, self.is_free = np.vstack([blocks.entries, places]), np.vstack([is_free, places >= 0])
+        self._scatter, self.ghost_values = _gatherer(vector, sources[sources >= 0])
 
     def _unknowns(self, nodes: np.ndarray) -> PETSc.IS:
         return PETSc.IS().createBlock(self._size, nodes.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
 
-    def _with_neighbours(self, nodes: np.ndarray) -> np.ndarray:
-        if self._matrix.comm.size == 1:
-            return nodes
-        unknowns = self._unknowns(nodes)
-        self._matrix.increaseOverlap(unknowns, 1)
-        return np.unique(unknowns.indices // self._size)
-
-    def matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """Return the diagonal block, and the border's rows as they are now."""
-        if self._copies is None or self._matrix.comm.size > 1:  # a single rank has no border
-            self._copies = self._matrix.createSubMatrices([self._rows], [self._columns], self._copies)
-        return self._matrix.getDiagonalBlock(), self._copies[0]
-
-    def sources(self) -> np.ndarray:
-        """Return each node's row in the two `matrices`, one stacked on the other."""
-        rows = np.arange(self.count)
-        rows[self.border] = self.owned + np.arange(len(self.border))
-        return rows
+    def border_rows(self) -> PETSc.Mat:
+        """Return the rows of the `border_nodes` as they are now, with the subdomain's columns."""
+        self._copies = self._matrix.createSubMatrices([self._rows], [self._columns], self._copies)
+        return self._copies[0]
 
     def pattern(self) -> scipy.sparse.csr_array:
         """Return which nodes are coupled."""
-        parts = []
-        for matrix in self.matrices():
-            starts, nodes = matrix.getRowIJ(compressed=self._size > 1) if matrix.size[0] else ([0], [])
-            parts.append(
-                scipy.sparse.csr_array((np.ones(len(nodes), bool), nodes, starts), (len(starts) - 1, self.count))
-            )
-        return scipy.sparse.vstack(parts, format="csr")[self.sources()]
+        cell_nodes, has_row, shape = self._border.blocks.cell_nodes, self._border.has_row, (self.count, self.count)
+        starts = np.arange(len(cell_nodes) + 1, dtype=np.int32) * cell_nodes.shape[1]
+        cells = scipy.sparse.csr_array(
+            (np.ones(cell_nodes.size, bool), cell_nodes.ravel(), starts), (len(cell_nodes), len(has_row))
+        )
+        pattern = cells.multiply(~has_row).T.tocsr() @ cells
+        pattern.resize(shape)
+        matrix = self.border_rows()
+        if not len(self.border_nodes):
+            return pattern
+        starts, columns = matrix.getRowIJ(compressed=True)
+        rows = np.concatenate([np.repeat(self.border_nodes, np.diff(starts)), self.border_nodes])
+        return pattern + scipy.sparse.csr_array(
+            (np.ones(len(rows), bool), (rows, [*columns, *self.border_nodes])), shape
+        )
 
     def gather(self, x: PETSc.Vec) -> None:
         """Fetch `ghost_values` from a vector of the space."""
         self._scatter(x, self.ghost_values)
+
+
+def fetch(like: PETSc.Vec, own: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Return entries of an array of integers that is shared out among the ranks as a vector is."""
+    source = like.duplicate()
+    with backend.writing(source) as values:
+        values[:] = own
+    scatter, target = _gatherer(source, wanted)
+    scatter(source, target)
+    return target.array_r.astype(PETSc.IntType)
+
+
+def _gatherer(source: PETSc.Vec, wanted: np.ndarray) -> tuple[PETSc.Scatter, PETSc.Vec]:
+    target = PETSc.Vec().createSeq(len(wanted), comm=PETSc.COMM_SELF)
+    indices = PETSc.IS().createGeneral(wanted.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    return PETSc.Scatter().create(source, indices, target, None), target

@@ -2,9 +2,11 @@
 
 import firedrake as fd
 import pytest
-from problems import cavity, distance
+from firedrake import div, dx, inner
+from problems import cavity, coarse_mesh, distance, flow_space, unit_mesh
 
 import firedrake_lps as lps
+from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU
 
 pytestmark = pytest.mark.mpi
 
@@ -54,9 +56,48 @@ def test_a_stalled_multigrid_falls_back_and_says_so(caplog):
     assert ("multigrid stalled" in caplog.text) == (fd.COMM_WORLD.rank == 0)
 
 
-def test_multigrid_without_levels_is_refused():
-    with pytest.raises(lps.InputError, match="Refine at least twice"):
-        lps.solve_steady(cavity(8), preset="multigrid")
+def test_another_smoother_without_levels_is_refused():
+    with pytest.raises(lps.InputError, match="refined at least twice"):
+        lps.solve_steady(cavity(8), preset="multigrid", solver_parameters={"mg_levels_pc_type": "lu"})
+
+
+@pytest.mark.parametrize(
+    ("shape", "pair", "cells", "levels"),
+    [
+        ("triangle", "2/1", 16, 2),
+        ("triangle", "1/1", 72, 0),  # large enough for algebraic levels
+        pytest.param("quadrilateral", "1b/1b", 8, 0, marks=pytest.mark.slow),
+        pytest.param("quadrilateral", "4/3", 4, 0, marks=pytest.mark.slow),
+    ],
+)
+def test_any_elements_on_any_mesh_agree_with_the_direct_solver(shape, pair, cells, levels):
+    mesh = unit_mesh(shape, cells, levels) if levels else coarse_mesh(shape, cells)
+    flows = [cavity(0, pair, mesh=mesh) for _ in range(2)]
+    for flow, preset in zip(flows, ("direct", "multigrid"), strict=True):
+        stepper = lps.TimeStepper(flow, lps.SemiImplicitEuler(), 2 / cells, rtol=1e-9, preset=preset)
+        for _ in range(2):
+            stepper.advance()
+    assert stepper.preset == "multigrid"
+    assert distance(flows[0].state, flows[1].state) < 1e-6
+
+
+@pytest.mark.parametrize("pair", ["1/1", "2/1"])
+def test_the_factors_of_one_cell_are_exact(pair):
+    mesh = fd.UnitSquareMesh(1, 1, quadrilateral=True, comm=fd.COMM_SELF)
+    space = flow_space(mesh, pair)
+    (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    form = (
+        1e-50 * (inner(u + u.dx(0) / 10, v) + q * div(u) - p * div(v) + p * q) * dx(degree=4) + 1e-50 * p * v[0] * fd.ds
+    )
+    for part in (form, fd.Form(form.integrals_by_type("cell"))):
+        bc = fd.DirichletBC(space.sub(0).sub(1), 0, 1)
+        smoother, matrix = NodeBlockILU(lps.LPSForm(part), [bc]), fd.assemble(part, bcs=bc).petscmat
+        x, b = matrix.createVecs()
+        x.setRandom()
+        matrix.mult(x, b)
+        smoother()
+        smoother.apply(None, b, y := x.duplicate())
+        assert (x - y).norm() < 1e-4 * x.norm()
 
 
 def test_more_ranks_than_coarse_cells_on_any_rank_count():

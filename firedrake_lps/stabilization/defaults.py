@@ -1,0 +1,35 @@
+"""The method that a model gets if it names none."""
+
+import logging
+
+from firedrake_lps.errors import InputError, NoPatchesError, UnstableProjectionError
+from firedrake_lps.parallel import log
+from firedrake_lps.stabilization.base import Stabilization, Terms
+from firedrake_lps.stabilization.constants import INF_SUP_MU0
+from firedrake_lps.stabilization.equation import Equation
+from firedrake_lps.stabilization.gradient import GradientLPS
+from firedrake_lps.stabilization.local_projection import Projection
+from firedrake_lps.stabilization.residual_based import SUPG, SUPGPSPG, ReducedSUPG
+from firedrake_lps.stabilization.three_term import ThreeTermLPS
+
+
+def checked_method(given: Stabilization | None, equation: Equation) -> tuple[Stabilization, Terms]:
+    """Return the user's method or else the default, and its terms."""
+    if given is not None:
+        if not isinstance(given, Stabilization):
+            raise InputError(f"stabilization must be an object such as GradientLPS(), not {given!r}")
+        return given, given.checked_terms(equation)
+    is_stable = equation.is_inf_sup_stable
+    # Stored runs depend on this choice.
+    method: Stabilization = GradientLPS() if equation.is_flow and not is_stable else ThreeTermLPS()
+    try:
+        terms, reason = method.checked_terms(equation), "the default for these elements"
+    except UnstableProjectionError:
+        # That condition is sufficient for the theory, but these pairs converge at their full order without it.
+        method = GradientLPS(projection=Projection(allow_unstable=True), mu0=INF_SUP_MU0 * is_stable)
+        terms, reason = method.checked_terms(equation), "the default for a low degree on refined simplices"
+    except NoPatchesError:
+        method = ReducedSUPG() if is_stable else SUPGPSPG() if equation.is_flow else SUPG()
+        terms, reason = method.checked_terms(equation), "since the mesh has no parent level; lps.refine(mesh) gives LPS"
+    log(equation.mesh.comm, logging.INFO, f"stabilization: {type(method).__name__}, {reason}")
+    return method, terms
