@@ -85,3 +85,10 @@ def test_questions_are_answered_without_firedrake(folder):
     assert all(text in output for text in ("status: finished", "re: 100", "step_00000000.h5  usable", "cylinder"))
     assert output.endswith("False\n")
     assert run(*CLI, "--version", cwd=folder) == f"firedrake-lps {lps.__version__}\n"
+
+
+@pytest.mark.slow
+def test_the_taylor_green_vortex_begins_as_the_spectral_run_does(folder):
+    assert main(["run", "taylor-green", "--cells", "12", "--t-end", "2", "--dt", "0.2", "--output", str(folder)]) == 0
+    assert json.loads((folder / "summary.json").read_text())["results"]["energy_error"] < 0.02
+    assert (folder / "energy.png").exists()

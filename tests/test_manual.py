@@ -1,5 +1,6 @@
 """The manual builds, and its code and the examples run."""
 
+import math
 import re
 import runpy
 import shlex
@@ -60,3 +61,14 @@ def test_the_own_form_example_beats_galerkin(folder, monkeypatch):
     monkeypatch.chdir(folder)
     errors = runpy.run_path(str(ROOT / "examples/own_form.py"))["errors"]
     assert errors["LPS"] < 0.05 * errors["Galerkin"]
+
+
+@pytest.mark.slow
+def test_the_pipe_example_needs_no_direct_solver_and_conserves_mass(folder):
+    output = run(*PYTHON, ROOT / "examples/pipe_with_sphere.py", cwd=folder, ranks=2)
+    assert "by the multigrid solver" in output
+    assert "stalled" not in output
+    history = lps.read_history(folder / "pipe")
+    assert history["outflow"] == pytest.approx(history["inflow"], rel=1e-6)
+    assert history["force_0"] == pytest.approx(history["force_0"][0], rel=1e-4)  # the flow is steady
+    assert history["force_0"][0] > 6 * math.pi * 1e-6 * 2e-3 * 1e-2  # walls and inertia add to Stokes' drag
