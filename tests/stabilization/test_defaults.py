@@ -42,7 +42,7 @@ def test_every_lagrange_pair_gets_a_method_and_lps_if_refined(shape, is_refined)
 def test_a_polynomial_in_the_space_is_reproduced(shape, is_refined, name):
     mesh, k = mesh_of(shape, 4, is_refined), int(name[0])
     x = fd.SpatialCoordinate(mesh)
-    u, p = as_vector([x[1] ** k, x[-1] ** k if len(x) == 3 else -(x[0] ** k), x[0] ** k][: len(x)]), x[0] - 2 * x[1]
+    u, p = as_vector([x[1] ** k, x[2] ** k if len(x) == 3 else -(x[0] ** k), x[0] ** k][: len(x)]), x[0] - 2 * x[1]
     exact = (u, p) if "/" in name else (u[0] + p,)
     model, _ = manufactured("navier-stokes" if "/" in name else "scalar", mesh, name, None, 0.1, exact)
     lps.solve_steady(model, rtol=1e-12, **ASSEMBLED)
