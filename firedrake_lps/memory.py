@@ -29,7 +29,8 @@ class ProblemSize:
         cells = n / (d + 1) / k**d * (math.factorial(d) if self.is_simplex else 1)
         if preset == "multigrid":
             neighbours = (k + 2) ** d * (0.45 if d == 3 else 0.75) ** self.is_simplex
-            solver = n * (600 + 6 * (d + 1) * neighbours)
+            has_patch_factors = d == 2 and not self.is_simplex
+            solver = n * (1500.0 * k if has_patch_factors else 600 + 6 * (d + 1) * neighbours)
         else:
             solver = n * (_PLANE_FILL * math.log2(n) if d < 3 else _SPACE_FILL * n ** (1 / 3))
             solver *= 0.45 if self.is_simplex else 1

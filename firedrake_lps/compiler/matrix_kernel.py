@@ -1,6 +1,7 @@
 """Writes the part of a kernel that builds a patch's matrix and adds it to PETSc's."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,12 @@ from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.meshes.reference import Jet
 
 Pair = tuple[Component, Component]
+# Where a scalar component goes: its block, its offset within a node, and the block's unknowns per node.
+Placement = Callable[[Field, int], tuple[int, int, int]]
+
+
+def _by_field(field: Field, component: int) -> tuple[int, int, int]:
+    return field.index, component, field.space.block_size
 
 
 class MatrixKernel:
@@ -39,7 +46,7 @@ class MatrixKernel:
                 for test, test_moments in tests.items():
                     self._moments[test, trial].append((test_moments, trial_moments, count))
 
-    def stencils(self, *, tight: bool) -> list[tuple[int, int, Any, Any]]:
+    def stencils(self, *, tight: bool = False) -> list[tuple[int, int, Any, Any]]:
         """Return the patch maps of each pair of fields; if `tight`, cell maps where kappa does not couple them.
 
         Tight needs a square AIJ matrix: only there does PETSc skip every zero that has no place.
@@ -52,25 +59,25 @@ class MatrixKernel:
                 stencils.append((row.index, column.index, row.space.cell_node_map(), column.space.cell_node_map()))
         return stencils
 
-    def loop(self, matrix: backend.SparseMatrix) -> PatchLoop:
+    def loop(self, matrix: backend.SparseMatrix, place: Placement = _by_field) -> PatchLoop:
         """Return the loop that adds to `matrix`."""
         blocks: dict[tuple[int, int], list[Pair]] = defaultdict(list)
         for test, trial in self._couplings:
-            blocks[test[0].index, trial[0].index].append((test, trial))
+            blocks[place(*test)[0], place(*trial)[0]].append((test, trial))
         for (i, j), pairs in blocks.items():
-            self._add_block(matrix.block(i, j), pairs)
+            self._add_block(matrix.block(i, j), pairs, place)
         return self._writer.loop("lps_matrix", list(self._results), self._lines)
 
-    def _add_block(self, block: PETSc.Mat, pairs: list[Pair]) -> None:
+    def _add_block(self, block: PETSc.Mat, pairs: list[Pair], place: Placement) -> None:
         (test, trial), lines = pairs[0], self._lines
         rows, columns = self._width(test[0]), self._width(trial[0])
-        row_size, column_size = test[0].space.block_size, trial[0].space.block_size
+        row_size, column_size = place(*test)[2], place(*trial)[2]
         lines.append(f"{{ static double block[{rows * row_size * columns * column_size}], pair[{rows * columns}];")
         for test, trial in pairs:
             self._add_cells(test, trial)
             for test_moments, trial_moments, count in self._moments.get((test, trial), []):
                 lines.append(f"  subtract_moments(pair, {rows}, {columns}, {test_moments}, {trial_moments}, {count});")
-            offsets = f"{test[1]}, {row_size}, {trial[1]}, {column_size}"
+            offsets = f"{place(*test)[1]}, {row_size}, {place(*trial)[1]}, {column_size}"
             lines.append(f"  place_pair(block, pair, {rows}, {columns}, {offsets});")
         target = self._writer.argument(("matrix", block.handle), "Mat", lambda: backend.petsc_matrix(block))
         nodes = f"{rows}, {self._numbering(test[0], 0)}, {columns}, {self._numbering(trial[0], 0)}"

@@ -17,14 +17,16 @@ from firedrake_lps.errors import InputError
 from firedrake_lps.meshes.node_blocks import has_node_blocks
 from firedrake_lps.solvers.multigrid import algebraic
 from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU
-from firedrake_lps.solvers.multigrid.levels import Level, levels_below
+from firedrake_lps.solvers.multigrid.levels import Level, is_plain_equal_order, levels_below
+from firedrake_lps.solvers.multigrid.patch_ilu.block_ilu import PatchILU
+from firedrake_lps.solvers.multigrid.patch_ilu.node_blocks import NodeBlockAssembler
 from firedrake_lps.solvers.pinning import PinnedMatrix, null_vectors
 
 
 class Multigrid:
     """Builds the levels of a PETSc ``mg`` preconditioner, and reassembles them when called.
 
-    The smoother is `NodeBlockILU`. If the options name another, each level keeps the finest one's
+    The smoother is an ILU of node blocks. If the options name another, each level keeps the finest one's
     elements, and gets an AIJ matrix.
     """
 
@@ -62,7 +64,7 @@ class Multigrid:
         product = MatrixFreeOperator(level.form, level.bcs, self._parameters)
         self._updates.append(product)
         if self._has_own_smoother:
-            smoother = NodeBlockILU(level.for_smoother(), level.bcs, self._parameters)
+            smoother = self._own_smoother(level)
             ksp.setOperators(product.petsc)
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(smoother)
@@ -71,6 +73,13 @@ class Multigrid:
             assembler = MatrixAssembler(level.form, level.bcs, parameters=self._parameters)
             ksp.setOperators(product.petsc, assembler.petsc)
             self._updates.append(assembler)
+
+    def _own_smoother(self, level: Level) -> NodeBlockILU | PatchILU:
+        """Factorize the true matrix where that is stable and cheap, since it saves a quarter of the iterations."""
+        is_quadrilateral = backend.mesh_of(level.space).ufl_cell().cellname == "quadrilateral"
+        if is_quadrilateral and level.form.terms and is_plain_equal_order(level.space):
+            return PatchILU(NodeBlockAssembler(level.form, level.bcs, self._parameters))
+        return NodeBlockILU(level.for_smoother(), level.bcs, self._parameters)
 
     def _add_coarse_solver(self, ksp: PETSc.KSP, levels: list[Level], options: petsctools.OptionsManager) -> None:
         coarsest, vectors = levels[-1], null_vectors(self.petsc)
