@@ -1,9 +1,7 @@
 """The multigrid smoother: node-block ILU(0), assembled and factorized in place in single precision."""
 
 import ctypes
-import string
 from collections.abc import Sequence
-from importlib import resources
 
 import firedrake as fd
 import numpy as np
@@ -20,6 +18,7 @@ from firedrake_lps.compiler.matrix_kernel import MatrixKernel
 from firedrake_lps.meshes.node_blocks import NodeBlocks
 from firedrake_lps.meshes.patches import LANES
 from firedrake_lps.projection.forms import LPSForm
+from firedrake_lps.solvers.multigrid.library import smoother_library
 from firedrake_lps.solvers.multigrid.subdomain import Border, Subdomain
 
 _COUNTS = ("rows", "owned_entries", "cell_nodes")
@@ -44,9 +43,7 @@ class NodeBlockILU:
         space = form.arguments()[0].function_space()
         blocks, self._work = NodeBlocks(space), Workload(form, parameters)
         self._size, self._width = blocks.size, max(4, 1 << (blocks.size - 1).bit_length())
-        template = string.Template(resources.files(__package__).joinpath("block_ilu.c").read_text())
-        source = template.substitute(size=self._size, width=self._width, lanes=LANES)
-        self._library = backend.compile_library(source, space.comm)
+        self._library = smoother_library("block_ilu.c", space.comm, size=self._size, width=self._width, lanes=LANES)
 
         remainder = self._work.remainder
         self._remainder = None if remainder is None else MatrixAssembler(LPSForm(remainder), parameters=parameters)

@@ -1,8 +1,6 @@
 """Node-block ILU(0) in single precision."""
 
 import ctypes
-import string
-from importlib import resources
 
 import numpy as np
 import scipy.sparse
@@ -10,6 +8,7 @@ from firedrake.petsc import PETSc
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from firedrake_lps import backend
+from firedrake_lps.solvers.multigrid.library import smoother_library
 from firedrake_lps.solvers.multigrid.patch_ilu.node_blocks import NodeBlockAssembler
 from firedrake_lps.solvers.multigrid.patch_ilu.subdomain import Subdomain
 
@@ -26,10 +25,8 @@ class PatchILU:
     def __init__(self, assembler: NodeBlockAssembler) -> None:
         self._assembler, self._subdomain, size = assembler, Subdomain(assembler), assembler.block_size
         width = max(4, 1 << (size - 1).bit_length())
-        source = string.Template(resources.files(__package__).joinpath("block_ilu.c").read_text()).substitute(
-            size=size, width=width
-        )
-        self._library = backend.compile_library(source, assembler.petsc.comm.tompi4py())
+        comm = assembler.petsc.comm.tompi4py()
+        self._library = smoother_library("patch_ilu/block_ilu.c", comm, size=size, width=width)
 
         pattern, rows = self._subdomain.pattern(), self._subdomain.count
         node_of = reverse_cuthill_mckee(pattern, symmetric_mode=True) if rows else np.arange(0)
