@@ -15,8 +15,7 @@ import firedrake_lps as lps
 from firedrake_lps.assembly.matrices import MatrixFreeOperator
 from firedrake_lps.assembly.vectors import VectorAssembler
 from firedrake_lps.models.placeholders import Lagged, substitute
-from firedrake_lps.solvers.multigrid.patch_ilu.block_ilu import PatchILU
-from firedrake_lps.solvers.multigrid.patch_ilu.node_blocks import NodeBlockAssembler
+from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU
 
 
 def timed_run(case, flow, steps):
@@ -68,7 +67,7 @@ def kernels(cells):
     flow.velocity.interpolate(fd.SpatialCoordinate(flow.mesh))
     residual = substitute(flow.residual, Lagged, flow.state)
     jacobian = lps.derivative(substitute(case.stepper(flow).residual, Lagged, flow.state), flow.state)
-    operator, smoother = MatrixFreeOperator(jacobian, flow.bcs), PatchILU(NodeBlockAssembler(jacobian, flow.bcs))
+    operator, smoother = MatrixFreeOperator(jacobian, flow.bcs), NodeBlockILU(jacobian, flow.bcs)
     x, y = operator().createVecs()
     x.setRandom()
     stock = fd.Cofunction(flow.state.function_space().dual())

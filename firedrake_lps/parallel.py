@@ -24,7 +24,7 @@ def log(comm: Comm, level: int, message: str) -> None:
 
 def on_any_rank(comm: Comm, flag: object) -> bool:
     """Return whether `flag` holds on at least one rank."""
-    return bool(comm.allreduce(int(bool(flag))))
+    return bool(flag if comm.size == 1 else comm.allreduce(int(bool(flag))))
 
 
 def on_all_ranks(comm: Comm, action: Callable[[], T]) -> T:

@@ -4,21 +4,22 @@ from typing import Any
 
 import numpy as np
 
+from firedrake_lps import backend
+
 
 def read_values(function: Any, array: np.ndarray) -> np.ndarray:
     """Copy the owned values of a Function or Cofunction into an array laid out like its PETSc vector."""
-    return np.concatenate([dat.data_ro.reshape(-1) for dat in function.dat], out=array)
+    return np.concatenate(backend.owned_values(function), out=array)
 
 
 def values_of(function: Any) -> np.ndarray:
     """Return such an array as a new one."""
-    return np.concatenate([dat.data_ro.reshape(-1) for dat in function.dat])
+    return np.concatenate(backend.owned_values(function))
 
 
 def write_values(function: Any, array: np.ndarray) -> None:
     """Copy such an array into a Function or Cofunction."""
     start = 0
-    for dat in function.dat:
-        target = dat.data_wo.reshape(-1)
+    for target in backend.owned_values(function, write=True):
         target[:] = array[start : start + len(target)]
         start += len(target)

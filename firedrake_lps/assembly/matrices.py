@@ -1,5 +1,6 @@
 """Reusable assembly of bilinear forms: as sparse matrices, or matrix-free."""
 
+import itertools
 import weakref
 from collections.abc import Sequence
 
@@ -8,7 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_lps import backend
-from firedrake_lps.assembly.arrays import read_values, write_values
+from firedrake_lps.assembly.arrays import read_values
 from firedrake_lps.assembly.conditions import constrained_rows, set_mask
 from firedrake_lps.assembly.vectors import VectorAssembler
 from firedrake_lps.assembly.workload import Workload
@@ -30,7 +31,7 @@ class MatrixAssembler:
             raise InputError(
                 f"mat_type must be 'aij', 'nest', 'matfree' or, on a plain space, 'baij', not {mat_type!r}"
             )
-        self._work = work = Workload(form, parameters, batched=False)
+        self._work = work = Workload(form, parameters, batched=not form._couples_cells)
         if work.vectors:
             raise InputError(
                 "a bilinear form cannot hold an assembled matrix, an interpolation or an external operator here. "
@@ -68,10 +69,11 @@ class MatrixFreeOperator:
         spaces = [argument.function_space() for argument in form.arguments()]
         self._direction = fd.Function(spaces[1])
         self._action = VectorAssembler(action(form, self._direction), parameters)
-        self._rows, self._columns = (constrained_rows(space, bcs) for space in spaces)
+        self._rows, columns = (constrained_rows(space, bcs) for space in spaces)
         self._is_square = spaces[0] == spaces[1]
         sizes = [backend.vector_layout(space).getSizes() for space in spaces]
-        self._scratch = np.empty(sizes[1][0])
+        ends = np.cumsum([0, *map(len, backend.owned_values(self._direction))]).tolist()
+        self._parts = [(a, b, columns[(columns >= a) & (columns < b)] - a) for a, b in itertools.pairwise(ends)]
         self.petsc = PETSc.Mat().createPython(sizes, _Product(self), comm=spaces[0].comm)
         self.petsc.setUp()
 
@@ -84,9 +86,10 @@ class MatrixFreeOperator:
     @PETSc.Log.EventDecorator("LPSProduct")
     def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
         """Set y = A x."""
-        self._scratch[:] = x
-        self._scratch[self._columns] = 0
-        write_values(self._direction, self._scratch)
+        parts = backend.owned_values(self._direction, write=True)
+        for part, (start, end, fixed) in zip(parts, self._parts, strict=True):
+            part[:] = x[start:end]
+            part[fixed] = 0
         read_values(self._action(refresh=False), y)
         y[self._rows] = x[self._rows] if self._is_square else 0
 

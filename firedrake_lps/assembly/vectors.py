@@ -52,8 +52,7 @@ class VectorAssembler:
         """Assemble. Without `refresh`, patch fields keep their last values."""
         if refresh:
             self.refresh()
-        self.result.dat.zero()
-        with backend.one_halo_exchange(self.result):
+        with backend.accumulating(self.result):
             for loop in self._loops:
                 loop()
         if self._remainder:

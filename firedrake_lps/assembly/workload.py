@@ -24,7 +24,7 @@ class Workload:
     """A form as patch kernels, a `remainder` for Firedrake's assembler, and `vectors` to add: Cofunctions and the like.
 
     An ordinary integral over all cells goes to a patch kernel if it names its quadrature degree,
-    and if the kernel is sure to give what Firedrake would. If `batched`, single cells share a kernel's lanes.
+    and if the kernel is sure to give what Firedrake would. If `batched`, small patches share a kernel's lanes.
     """
 
     def __init__(self, form: LPSForm, parameters: dict[str, Any] | None = None, *, batched: bool = True) -> None:
@@ -52,7 +52,7 @@ class Workload:
             check()
 
     def _kernel(self, patches: Patches, degree: int, filtered: bool) -> Kernel:
-        patches = patches.vectorized if self._batched else patches
+        patches = patches.vectorized if self._batched and not filtered else patches
         key = (patches, degree, filtered)
         if key not in self._kernels:
             cell = self._split_cells[0] if self._split_cells else patches.cell

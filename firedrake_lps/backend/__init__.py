@@ -12,15 +12,17 @@ from firedrake_lps.backend.forms import (
     to_reference_cell,
 )
 from firedrake_lps.backend.loops import (
+    Loop,
     LoopArgument,
-    LoopSet,
+    accumulating,
     adding_to,
     compile_library,
-    one_halo_exchange,
+    per_item,
     petsc_matrix,
     reading,
+    shared,
 )
-from firedrake_lps.backend.matrices import SparseMatrix, wrap_matrix
+from firedrake_lps.backend.matrices import SparseMatrix, node_maps, wrap_matrix
 from firedrake_lps.backend.meshes import (
     boundary_tags,
     coordinates_version,
@@ -38,6 +40,7 @@ from firedrake_lps.backend.vectors import (
     global_nodes,
     global_unknowns,
     largest_at_nodes,
+    owned_values,
     share_data,
     storage_of,
     update_halos_of_views,

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from firedrake.assemble import ExplicitMatrixAssembler
 from firedrake.petsc import PETSc
@@ -43,6 +44,13 @@ class SparseMatrix:
     def as_firedrake(self, form: Any, bcs: Sequence[fd.DirichletBC] = ()) -> fd.matrix.Matrix:
         """Wrap the matrix; Firedrake lifts boundary values with `form`."""
         return fd.matrix.Matrix(form, self._matrix, bcs=bcs)
+
+
+def node_maps(spaces: Sequence[Space], nodes: Sequence[np.ndarray]) -> list[op2.Map]:
+    """Return maps from one set of owned items, such as patches, to rows of each plain space's nodes."""
+    items = op2.Set((0, len(nodes[0]), len(nodes[0])), comm=spaces[0].comm)
+    pairs = zip(spaces, nodes, strict=True)
+    return [op2.Map(items, space.node_set, rows.shape[1], rows.astype(PETSc.IntType)) for space, rows in pairs]
 
 
 def wrap_matrix(arguments: Sequence[ufl.Argument], matrix: PETSc.Mat, bcs: Sequence[Any] = ()) -> fd.MatrixBase:

@@ -16,6 +16,20 @@ def storage_of(function: Any) -> list[tuple[int, tuple[int, ...]]]:
     return [(id(dat._parent), dat.index) if isinstance(dat, op2.DatView) else (id(dat), ()) for dat in function.dat]
 
 
+def owned_values(function: Any, *, write: bool = False) -> list[np.ndarray]:
+    """Return each part's owned values, flat. If they are to be written, that is collective.
+
+    Each of PyOP2's accessors takes as long as copying ten thousand values.
+    """
+    parts = []
+    for dat in function.dat.split:
+        if write:
+            dat.increment_dat_version()
+            dat.halo_valid = False
+        parts.append(dat._data[: dat.dataset.size].reshape(-1))
+    return parts
+
+
 def share_data(a: Any, b: Any) -> bool:
     """Return whether writing to one Function can change another, as with ``u`` and ``u.sub(0)``."""
     return bool({data for data, _ in storage_of(a)} & {data for data, _ in storage_of(b)})

@@ -6,7 +6,6 @@ import numpy as np
 from firedrake_lps import backend
 from firedrake_lps.backend import Expr
 from firedrake_lps.compiler.kernel import Kernel, by_component
-from firedrake_lps.compiler.lowering import Field
 from firedrake_lps.compiler.scalars import TEST, Scalar
 from firedrake_lps.compiler.writer import KernelWriter, PatchLoop
 from firedrake_lps.meshes.patches import Patches
@@ -42,14 +41,9 @@ def vector_loop(kernel: Kernel, result: fd.Cofunction) -> PatchLoop:
         finish += [f"{{ lanes dofs[{size}];", f"  {integrate}(dofs, results + {len(results)}, tables);"]
         if field.filtered:
             finish.append(f"  subtract_interpolant(dofs, {writer.transfer(field)}, {size}, 1);")
-        out = _output(writer, field, result)
-        finish.append(f"  scatter({out} + {component}, dofs, {size}, {field.space.block_size}); }}")
+        out = writer.argument(("out", field.index), "double *restrict", backend.adding_to(result, field.index))
+        finish.append(
+            f"  scatter({out} + {component}, {writer.nodes(field)}, dofs, {size}, {field.space.block_size}); }}"
+        )
         results += list(factors.values())
     return writer.loop("lps_vector", results, finish)
-
-
-def _output(writer: KernelWriter, field: Field, result: fd.Cofunction) -> str:
-    def make() -> backend.LoopArgument:
-        return backend.adding_to(result, field.index, writer.patches.lane_map(field.space))
-
-    return writer.argument(("out", field.index), "double *restrict", make)

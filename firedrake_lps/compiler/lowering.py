@@ -97,6 +97,8 @@ class Lowering:
                 raise UnsupportedError("LPS terms do not support a RestrictedFunctionSpace; use a DirichletBC")
             if not is_real and not backend.has_reference_basis(backend.scalar_element(space)):
                 raise UnsupportedError(f"LPS terms do not support {space.ufl_element().family()} elements")
+            if not is_argument and terminal.dat[index].dtype != float:
+                raise UnsupportedError(f"{terminal} does not hold doubles. Copy its values into a Function that does.")
             self._symbols[key] = symbol = ufl.Coefficient(ufl.FunctionSpace(self._mesh, space.ufl_element()))
             argument = (TEST, TRIAL)[terminal.number()] if is_argument else 0
             self._fields[symbol] = Field(None if is_argument else terminal, argument, index, space, filtered)

@@ -44,7 +44,7 @@ class SumFactorization:
         ]
         scratch, steps = self._steps(factors)
         calls = [f"to_points({out}, {source}, {rest});" for out, source, rest in steps]
-        return self._function("evaluate", "lanes (*restrict jets)[POINTS], const lanes *restrict dofs", scratch + calls)
+        return self._function("evaluate", "lanes (*restrict jets)[ROW], const lanes *restrict dofs", scratch + calls)
 
     def integration(self, element: Any, jets: Sequence[Jet]) -> str:
         """Return the transpose of `evaluation`: a function that tests with each basis function."""
@@ -53,7 +53,7 @@ class SumFactorization:
         for source, out, rest in reversed(steps):
             calls.append(f"to_dofs({out}, {source}, {rest}, {int(out not in written)});")
             written.add(out)
-        return self._function("integrate", "lanes *restrict dofs, lanes (*restrict jets)[POINTS]", scratch + calls)
+        return self._function("integrate", "lanes *restrict dofs, lanes (*restrict jets)[ROW]", scratch + calls)
 
     def _first_point(self, element: Any, jet: Jet) -> tuple[np.ndarray]:
         return (reference.jet_table(element, self._rule, jet)[:1],)

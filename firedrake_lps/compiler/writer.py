@@ -19,8 +19,8 @@ from firedrake_lps.meshes.patches import Batches, Patches
 from firedrake_lps.meshes.reference import Exponents, Jet, Rule
 from firedrake_lps.meshes.transfer import interpolation_tables
 
-_HEADERS = ("lanes.h", "basis.h", "projection.h", "matrix.h")
-_C_TYPES = {"float32": "float", "float64": "double", "int32": "int", "int64": "PetscInt"}
+_HEADERS = ("lanes.h", "basis.h", "projection.h")
+_C_TYPES = {"float32": "float", "float64": "double", "int32": "int"}
 
 
 def _template(name: str) -> str:
@@ -77,17 +77,21 @@ class KernelWriter:
         """Return the name of the array that `presence` is read from."""
         return self.patch_data("presence", cast(Batches, self.patches).presence)
 
-    def argument(self, key: Hashable, c_type: str, make: Callable[[], backend.LoopArgument]) -> str:
+    def argument(self, key: Hashable, c_type: str, data: backend.LoopArgument) -> str:
         """Return the name of a kernel argument, adding it on first use."""
         if key not in self._arguments:
             label = key[0] if isinstance(key, tuple) else key
-            self._arguments[key] = (c_type, f"{label}{len(self._arguments)}", make())
+            self._arguments[key] = (c_type, f"{label}{len(self._arguments)}", data)
         return self._arguments[key][1]
+
+    def nodes(self, field: Field) -> str:
+        """Return the name of a field's nodes, as ``[basis function][lane]``."""
+        return self.patch_data(("map", field.space.node_set), self.patches.lane_nodes(field.space))
 
     def patch_data(self, key: Hashable, values: np.ndarray, *, write: bool = False) -> str:
         """Return the name under which each patch gets its row of `values`."""
         c_type = f"{'' if write else 'const '}{_C_TYPES[values.dtype.name]} *restrict"
-        return self.argument(key, c_type, lambda: self.patches.loop_set.per_item(values, write=write))
+        return self.argument(key, c_type, backend.per_item(values))
 
     def transfer(self, field: Field) -> str:
         """Return the name of the tables that `subtract_interpolant` needs for a field."""
@@ -106,8 +110,8 @@ class KernelWriter:
         self._inputs["fluctuation", index] = f"operands[{index}][q]"
         return self.graph.input(("fluctuation", index), varies=True)
 
-    def loop(self, name: str, results: Sequence[Scalar], finish: Sequence[str]) -> PatchLoop:
-        """Return the loop that computes ``results[i][q]`` and then runs the statements `finish`."""
+    def loop(self, name: str, results: Sequence[Scalar], finish: Sequence[str], *headers: str) -> PatchLoop:
+        """Return the loop that computes ``results[i][q]`` and then runs `finish`, which may need more headers."""
         early = {f"operands[{index}][q]": operand for (operand, _), index in self._projected.items()}
         if self._projections:
             early["measure[q]"] = self.measure
@@ -130,27 +134,27 @@ class KernelWriter:
         }
         sizes = {"jet": jet_count, "operand": len(self._projected), "kept": len(kept), "result": len(results)}
         fields = {f"{kind}_count": str(max(size, 1)) for kind, size in sizes.items()}
-        return self._bind(name, fields | {key: "\n    ".join(lines) for key, lines in sections.items()})
+        return self._bind(name, fields | {key: "\n    ".join(lines) for key, lines in sections.items()}, headers)
 
-    def _bind(self, name: str, fields: dict[str, str]) -> PatchLoop:
+    def _bind(self, name: str, fields: dict[str, str], headers: Sequence[str]) -> PatchLoop:
         values = np.array([0.0 if isinstance(key, Parameter) else key for key in self._values] + [0.0])
         arguments = [
             *self._arguments.values(),
-            ("const double *restrict", "tables", self.patches.loop_set.shared(self.bases.all_tables())),
-            ("const double *restrict", "values", self.patches.loop_set.shared(values)),
+            ("const double *restrict", "tables", backend.shared(self.bases.all_tables())),
+            ("const double *restrict", "values", backend.shared(values)),
         ]
         source = string.Template(_template("patch.c")).substitute(
             fields,
             name=name,
-            lanes=self.patches.children,
-            separate=int(isinstance(self.patches, Batches)),
+            lanes=self.patches.lanes,
+            children=self.patches.children,
             points=len(self.rule.weights),
             dimension=self.patches.dimension,
-            headers="\n".join(map(_template, _HEADERS)),
+            headers="\n".join(map(_template, [*_HEADERS, *headers])),
             functions=self.bases.functions(),
             arguments=", ".join(f"{c_type} {label}" for c_type, label, _ in arguments),
         )
-        loop = self.patches.loop_set.loop(source, name, [argument for _, _, argument in arguments])
+        loop = backend.Loop(source, name, self.patches.count, [entry[2] for entry in arguments], self.patches.comm)
         return PatchLoop(loop, values, {key: i for key, i in self._values.items() if isinstance(key, Parameter)})
 
     def _evaluate(self, needed: Sequence[Scalar]) -> tuple[list[str], int]:
@@ -163,7 +167,9 @@ class KernelWriter:
         for (field, component), varies in wanted.items():
             jets, size = dict(sorted(varies.items())), field.element.space_dimension()
             lines.append(f"{{ lanes dofs[{size}];")
-            lines.append(f"  gather(dofs, {self._packed(field)} + {component}, {size}, {field.space.block_size});")
+            data, stride = backend.reading(field.function, field.index)
+            name = self.argument(("field", field), "const double *", data)
+            lines.append(f"  gather(dofs, {name} + {component}, {self.nodes(field)}, {size}, {stride});")
             if field.filtered:
                 lines.append(f"  subtract_interpolant(dofs, {self.transfer(field)}, {size}, 0);")
             lines.append(f"  {self.bases.evaluation(field.element, jets)}(jets + {count}, dofs, tables); }}")
@@ -172,26 +178,22 @@ class KernelWriter:
                 count += 1
         return lines, count
 
-    def _packed(self, field: Field) -> str:
-        def make() -> backend.LoopArgument:
-            return backend.reading(field.function, field.index, self.patches.lane_map(field.space))
-
-        return self.argument(("field", field), "const double *restrict", make)
-
     def _project(self) -> list[str]:
         lines = []
         for exponents, i in self._projections.items():
             count, flat = len(exponents), np.ravel(exponents)
             maps, points = self.patch_data("child_maps", self.patches.child_maps), self.bases.table(self.rule.points)
             lines += [
-                f"static lanes basis{i}[{count}][POINTS], weighted{i}[{count}][POINTS];",
+                f"static lanes basis{i}[{count}][ROW];",
                 f"static const int exponents{i}[] = {{{', '.join(map(str, flat))}}};",
-                f"orthonormal_basis(basis{i}, weighted{i}, {count}, exponents{i}, {flat.max()},",
+                f"orthonormal_basis(basis{i}, {count}, exponents{i}, {flat.max()},",
                 f"                  measure, {points}, {maps});",
             ]
-            for (_, space), index in self._projected.items():
-                if space == exponents:
-                    lines.append(f"subtract_projection(operands[{index}], basis{i}, weighted{i}, {count});")
+            own = [index for (_, space), index in self._projected.items() if space == exponents]
+            while own:
+                taken = 2 if own[1:2] == [own[0] + 1] else 1
+                lines.append(f"subtract_projection(operands + {own[0]}, {taken}, basis{i}, {count}, measure);")
+                own = own[taken:]
         return lines
 
     def _statements(self, scalars: Sequence[Scalar], stores: dict[str, Scalar], names: dict[Scalar, str]) -> list[str]:

@@ -29,6 +29,8 @@ class Patches:
         ``[patch, child, vertex, axis]``: each child's vertices in the patch's reference cell.
     parent
         The mesh whose cells are the patches.
+    children, lanes
+        The number of cells in a patch, and in one call of a kernel.
     """
 
     def __init__(self, mesh: Mesh, kind: str) -> None:
@@ -36,8 +38,8 @@ class Patches:
         self.cell = backend.scalar_element(mesh.coordinates.function_space()).cell
         self.dimension = self.cell.get_spatial_dimension()
         self.parent, self.cells, self.child_vertices = self._partition()
-        self.count, self.children = self.cells.shape
-        self.loop_set = backend.LoopSet(self.count, self.comm)
+        self.count, self.lanes = self.cells.shape
+        self.children = self.lanes
         self._cache: dict[Hashable, Any] = {}
 
     def _partition(self) -> tuple[Mesh, np.ndarray, np.ndarray]:
@@ -46,7 +48,7 @@ class Patches:
     @property
     def vectorized(self) -> "Patches":
         """The same patches, grouped so that a kernel has work for all of its SIMD lanes."""
-        return self.cached("batches", lambda: Batches(self.mesh, "cell")) if self.children == 1 else self
+        return self.cached("batches", lambda: Batches(self)) if self.lanes < LANES else self
 
     @classmethod
     def of(cls, mesh: Mesh, kind: str) -> "Patches":
@@ -79,20 +81,20 @@ class Patches:
         """Return the nodes of a plain space as ``[patch, child, basis function]``."""
         return space.cell_node_list[self.cells]
 
-    def lane_map(self, space: Space) -> Any:
-        """Map each patch to its children's nodes, child fastest: the kernels' SIMD layout."""
+    def lane_nodes(self, space: Space) -> np.ndarray:
+        """Return each patch's children's nodes in one row, child fastest: the kernels' SIMD layout."""
 
-        def build() -> Any:
-            nodes = self.child_nodes(space).transpose(0, 2, 1)
-            return self.loop_set.map(space, nodes.reshape(self.count, nodes.shape[1] * self.children))
+        def build() -> np.ndarray:
+            nodes = np.ascontiguousarray(self.child_nodes(space).transpose(0, 2, 1), dtype=np.int32)
+            return nodes.reshape(self.count, nodes.shape[1] * self.lanes)
 
         return self.cached(("lanes", space.node_set), build)
 
     def numbering(self, space: Space) -> tuple[np.ndarray, np.ndarray]:
-        """Return each patch's distinct nodes, and where each entry of `lane_map` stands among them."""
+        """Return each patch's distinct nodes, and where each entry of `lane_nodes` stands among them."""
 
         def build() -> tuple[np.ndarray, np.ndarray]:
-            nodes = self.lane_map(space).values
+            nodes = self.lane_nodes(space)
             order = np.argsort(nodes, axis=1)
             is_new = np.diff(np.take_along_axis(nodes, order, axis=1), axis=1, prepend=-1) > 0
             position = np.empty_like(nodes, dtype=np.int32)
@@ -105,9 +107,10 @@ class Patches:
 
         return self.cached(("numbering", space.node_set), build)
 
-    def stencil(self, space: Space) -> Any:
-        """Map each patch to its distinct nodes."""
-        return self.cached(("stencil", space.node_set), lambda: self.loop_set.map(space, self.numbering(space)[0]))
+    def stencil(self, rows: Space, columns: Space) -> Any:
+        """Return the maps from each patch to its distinct nodes in two spaces."""
+        nodes, key = [self.numbering(space)[0] for space in (rows, columns)], (rows.node_set, columns.node_set)
+        return self.cached(("stencil", *key), lambda: backend.node_maps([rows, columns], nodes))
 
     @cached_property
     def child_maps(self) -> np.ndarray:
@@ -127,19 +130,25 @@ class Patches:
 
 
 class Batches(Patches):
-    """Cells that share a kernel's lanes, but not its projection: each is a patch of its own.
+    """Several patches side by side in a kernel's lanes. Each keeps its own projection.
 
     Attributes
     ----------
     presence
-        ``[batch, cell]``: one, but zero where the last batch repeats a cell to fill its lanes.
+        ``[batch, lane]``: one, but zero where the last batch repeats a patch to fill its lanes.
     """
 
+    def __init__(self, patches: Patches) -> None:
+        self._patches = patches
+        super().__init__(patches.mesh, patches.kind)
+        self.children = patches.children
+
     def _partition(self) -> tuple[Mesh, np.ndarray, np.ndarray]:
-        vertices, count = np.array(self.cell.get_vertices(), dtype=np.float32), self.mesh.cell_set.size
-        places = np.arange(-(-count // LANES) * LANES).reshape(-1, LANES)
-        self.presence = (places < count).astype(float)
-        return self.mesh, np.minimum(places, count - 1), np.broadcast_to(vertices, (*places.shape, *vertices.shape))
+        patches, width = self._patches, LANES // self._patches.children
+        places = np.arange(-(-patches.count // width) * width)
+        self.presence = np.repeat(places < patches.count, patches.children).reshape(-1, LANES).astype(float)
+        chosen, shape = np.minimum(places, patches.count - 1), (-1, LANES, *patches.child_vertices.shape[2:])
+        return patches.parent, patches.cells[chosen].reshape(-1, LANES), patches.child_vertices[chosen].reshape(shape)
 
 
 def cell_points(mesh: Mesh, points: np.ndarray) -> np.ndarray:
@@ -163,9 +172,10 @@ def _single_cells(mesh: Mesh, cell: Any) -> tuple[Mesh, np.ndarray, np.ndarray]:
 def _parent_cells(mesh: Mesh, cell: Any) -> tuple[Mesh, np.ndarray, np.ndarray]:
     refinement = backend.refinement(mesh)
     if refinement is None:
+        enriched = 'Or take lps.enriched_element, with patches="cell" in a Fluctuation of your own. '
         raise NoPatchesError(
             "this mesh has no parent level, so it has no two-level patches. Use mesh = lps.refine(mesh), or a level of "
-            'a MeshHierarchy. Or take lps.enriched_element, with patches="cell" in a Fluctuation of your own. '
+            f"a MeshHierarchy. {enriched * (mesh.ufl_cell().cellname != 'hexahedron')}"
             "A model also works with no `stabilization` argument."
         )
     parent, children, parent_points = refinement

@@ -14,7 +14,7 @@ from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
 from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.models.enclosure import Enclosure
-from firedrake_lps.models.model import require_function
+from firedrake_lps.models.model import Smoothing, require_function
 from firedrake_lps.models.placeholders import Dt, lagged
 from firedrake_lps.models.stabilized import BoundaryData, Data, StabilizedModel, VectorData, as_data, as_viscosity
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
@@ -23,6 +23,7 @@ from firedrake_lps.stabilization.equation import Equation, default_quadrature_de
 from firedrake_lps.stabilization.scales import time_scale
 
 _DIFFUSION_PER_GRAD_DIV = 0.15
+_LINEAR_PRESSURE = 3.0  # a linear level has equal orders, and twice the distance between its nodes
 _NITSCHE_PENALTY = 10.0
 _TINY = 1e-290  # a squared speed, in any units; it keeps the derivative of a root finite at rest
 
@@ -152,17 +153,20 @@ class IncompressibleFlow(StabilizedModel):
         if self._enclosure is not None:
             self._enclosure.remove_mean()
 
-    def _smoothing(self, rate: Expr | float, theta: float) -> LPSForm:
+    def _smoothing(self, rate: Expr | float, theta: Expr | float) -> Smoothing:
         """Incomplete factors break down on grad-div without some diffusion, and on a pressure without a diagonal."""
         equation, space, mu = self.equation, self.state.function_space(), self._terms.grad_div
         (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
-        integrand = theta * _DIFFUSION_PER_GRAD_DIV * mu * ufl.inner(grad(u), grad(v))
-        if equation.is_inf_sup_stable:
-            # A share of the Schur complement. Half these weights risk a breakdown, and twice them cost iterations.
-            s = self.stabilization.scales(equation, Patches.of(self.mesh, "cell"))
-            transport = 1.2 * (mu + s.nu) * (s.k / s.h) ** 2 + 0.2 * s.local_speed * s.k / s.h
-            integrand += time_scale(s, 10 * (rate + theta * s.reaction) + theta * transport) * dot(grad(p), grad(q))
-        return LPSForm(integrand * equation.dx)
+        diffusion = theta * _DIFFUSION_PER_GRAD_DIV * mu * ufl.inner(grad(u), grad(v))
+        if not equation.is_inf_sup_stable:
+            return Smoothing(LPSForm(diffusion * equation.dx))
+        # A share of the Schur complement. Half these weights risk a breakdown, and twice them cost iterations.
+        s = self.stabilization.scales(equation, Patches.of(self.mesh, "cell"))
+        transport = 1.2 * (mu + s.nu) * (s.k / s.h) ** 2 + 0.2 * s.local_speed * s.k / s.h
+        pressure = time_scale(s, 10 * (rate + theta * s.reaction) + theta * transport) * dot(grad(p), grad(q))
+        return Smoothing(
+            LPSForm((diffusion + pressure) * equation.dx), LPSForm(_LINEAR_PRESSURE * pressure * equation.dx)
+        )
 
     def _squares(self) -> dict[str, Form]:
         return super()._squares() | {

@@ -1,5 +1,6 @@
 """An equation in space and time, ready for the steady solver, the time stepper and the run loop."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -17,6 +18,14 @@ from firedrake_lps.models.placeholders import Lagged, Rate, placeholders, withou
 from firedrake_lps.projection.algebra import replace
 from firedrake_lps.projection.fields import PatchField, all_coefficients, patch_fields
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
+
+
+@dataclasses.dataclass(frozen=True)
+class Smoothing:
+    """What multigrid adds to a Jacobian: in its smoother, and on top of that on a level of linear elements."""
+
+    smoother: LPSForm = dataclasses.field(default_factory=LPSForm)
+    linear_level: LPSForm = dataclasses.field(default_factory=LPSForm)
 
 
 class Model:
@@ -99,9 +108,9 @@ class Model:
     def _require_steady_state(self) -> None:
         """Refuse equations that are known to be ill posed without their time derivatives."""
 
-    def _smoothing(self, rate: Expr | float, theta: float) -> LPSForm:
-        """Return what multigrid's smoother adds to the Jacobian of a step: `rate` times Dt, `theta` times the rest."""
-        return LPSForm()
+    def _smoothing(self, rate: Expr | float, theta: Expr | float) -> Smoothing:
+        """Return what multigrid adds to the Jacobian of a step: `rate` times Dt, and `theta` times the rest."""
+        return Smoothing()
 
     def normalize(self) -> None:
         """Fix what the equations leave free. It is called after each solve."""

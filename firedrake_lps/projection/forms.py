@@ -81,6 +81,10 @@ class LPSForm:
         """Return the plain form and every factor of every term."""
         return [self.plain, *(factor for term in self.terms for factor in term.factors.values())]
 
+    @property
+    def _couples_cells(self) -> bool:
+        return any(term.patches.children > 1 for term in self.terms)
+
     def unprojected(self) -> ufl.Form:
         """Return the ordinary form in which kappa is the identity: more diffusive, with the cells' stencil."""
         form = self.plain

@@ -11,7 +11,7 @@ import petsctools
 from firedrake_lps import backend
 from firedrake_lps.errors import choose, require_positive
 from firedrake_lps.memory import ProblemSize, fits_in_memory
-from firedrake_lps.models.model import Model
+from firedrake_lps.models.model import Model, Smoothing
 from firedrake_lps.models.placeholders import Lagged, substitute
 from firedrake_lps.parallel import log
 from firedrake_lps.projection.algebra import derivative
@@ -20,7 +20,7 @@ from firedrake_lps.projection.fields import all_coefficients
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.failure import ConvergenceError
 from firedrake_lps.solvers.iterations import Iteration, Newton
-from firedrake_lps.solvers.presets import PRESETS, default_preset
+from firedrake_lps.solvers.presets import PRESETS, STURDY_MULTIGRID, default_preset
 from firedrake_lps.solvers.reuse import AUTOMATIC_RTOL, ReusingSolver
 
 
@@ -42,9 +42,9 @@ class SolverOptions:
 
 
 class ModelSolver:
-    """Solves ``residual == 0`` for a model's state. If multigrid stalls, it goes on with the direct solver."""
+    """Solves ``residual == 0`` for a model's state. If multigrid stalls, it gets a sturdier solver."""
 
-    def __init__(self, model: Model, residual: LPSForm, smoothing: LPSForm, options: SolverOptions) -> None:
+    def __init__(self, model: Model, residual: LPSForm, smoothing: Smoothing, options: SolverOptions) -> None:
         self._model, self._smoothing, self._options = model, smoothing, options
         self._user = petsctools.flatten_parameters(dict(options.solver_parameters or {}))
         self._residual = residual if options.iteration.freezes_wind else substitute(residual, Lagged, model.state)
@@ -53,7 +53,7 @@ class ModelSolver:
         self._looks_linear = not any(backend.share_data(function, model.state) for function in functions)
         # A user's own pc_type replaces a preset; anything else amends it.
         self.preset = options.preset or (None if "pc_type" in self._user else default_preset(model, self._jacobian))
-        self._solver = self._build(self._user)
+        self._solver, self._is_sturdy = self._build(self._user), False
         self.nonlinear_iterations = self.linear_iterations = 0
 
     def _build(self, amendments: Mapping[str, Any]) -> ReusingSolver:
@@ -88,23 +88,34 @@ class ModelSolver:
 
     def solve(self, guess: np.ndarray | None = None, *, rtol: float | None = None, fall_back: bool = True) -> None:
         """Solve, and add to the iteration counts."""
-        try:
-            self._solve(guess, rtol)
-        except ConvergenceError as error:
-            if not (error.linear and fall_back and self.fall_back(str(error))):
-                raise
-            self._solve(guess, rtol)
+        while True:
+            try:
+                self._solve(guess, rtol)
+                break
+            except ConvergenceError as error:
+                if not (error.linear and fall_back and self.fall_back(str(error))):
+                    raise
         self._model.normalize()
 
     def fall_back(self, reason: str) -> bool:
-        """Change from multigrid to the direct solver if that fits in memory; return whether it did."""
+        """Give multigrid a sturdier smoother, or else take the direct solver if that fits; return whether it did."""
         space = self._model.state.function_space()
+        if self.preset == "multigrid" and not self._is_sturdy:
+            log(space.comm, logging.INFO, f"multigrid is slow ({reason}); going on with more smoothing")
+            self._replace_solver({**STURDY_MULTIGRID, **self._user})
+            self._is_sturdy = True
+            return True
         if self.preset != "multigrid" or not fits_in_memory(space.comm, problem_size(self._model), "direct"):
             return False
         log(space.comm, logging.WARNING, f"multigrid stalled ({reason}); going on with the direct solver")
         self.preset = "direct"
-        self._solver = self._build({key: value for key, value in self._user.items() if key.startswith("snes")})
+        self._replace_solver({key: value for key, value in self._user.items() if key.startswith("snes")})
         return True
+
+    def _replace_solver(self, amendments: Mapping[str, Any]) -> None:
+        del self._solver  # both might not fit
+        backend.release_memory(self._model.mesh.comm)
+        self._solver = self._build(amendments)
 
     def _solve(self, guess: np.ndarray | None, rtol: float | None) -> None:
         try:

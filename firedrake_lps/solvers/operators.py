@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from firedrake_lps import backend
 from firedrake_lps.assembly.matrices import MatrixAssembler, MatrixFreeOperator
 from firedrake_lps.backend import Nullspace, Parameters
+from firedrake_lps.models.model import Smoothing
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
 from firedrake_lps.solvers.multigrid.hierarchy import Multigrid
 from firedrake_lps.solvers.multigrid.levels import Level
@@ -35,7 +36,7 @@ class Operators:
         bcs: Sequence[fd.DirichletBC],
         compiler: Parameters,
         options: petsctools.OptionsManager,
-        smoothing: LPSForm,
+        smoothing: Smoothing,
     ) -> None:
         self._u, self._bcs, self._compiler, self._options = u, bcs, compiler, options
         self._smoothing = smoothing

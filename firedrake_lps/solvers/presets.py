@@ -6,12 +6,11 @@ from typing import Any
 
 import petsctools
 
-from firedrake_lps import backend
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.stabilized import StabilizedModel
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.multigrid.coarsening import can_coarsen
-from firedrake_lps.solvers.multigrid.levels import has_linear_level, is_plain_equal_order
+from firedrake_lps.solvers.multigrid.levels import has_linear_level, has_one_element, is_plain_equal_order
 
 _KRYLOV = {"mat_type": "matfree", "ksp_type": "fgmres", "ksp_max_it": 40, "ksp_gmres_restart": 40}
 # Strict pivoting triples the fill of these saddle point matrices; the Krylov method makes up for lax pivoting.
@@ -33,6 +32,11 @@ PRESETS: Mapping[str, Mapping[str, Any]] = MappingProxyType(
 )
 """Solver parameters by name. Amend one with ``PRESETS["multigrid"] | {"ksp_monitor": None}``."""
 
+# After a stall. A smoother that minimizes the residual amplifies nothing, but costs three times as much.
+STURDY_MULTIGRID = MappingProxyType(
+    {"ksp_max_it": 200, "mg_levels_ksp_type": "gmres", "mg_levels_ksp_pc_side": "right", "mg_levels_ksp_max_it": 3}
+)
+
 # The unknowns from which multigrid is as fast as reused factors: in the plane those stay cheap for long.
 _MULTIGRID_FROM, _IN_PLANE_FROM, _MIXED_IN_PLANE_FROM = 6000, 50_000, 200_000
 
@@ -43,7 +47,7 @@ def default_preset(model: Model, jacobian: LPSForm) -> str:
     A form of the user's own must have LPS terms and one element for all fields, since nothing is known of its physics.
     """
     space = model.state.function_space()
-    is_alike = len({backend.scalar_ufl_element(field) for field in space}) == 1
+    is_alike = has_one_element(space)
     is_known = isinstance(model, StabilizedModel) or (is_alike and jacobian.terms)
     if space.dim() < _MULTIGRID_FROM or not is_known or not has_linear_level(space):
         return "direct"

@@ -8,7 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_lps.assembly.arrays import write_values
-from firedrake_lps.models.model import Model
+from firedrake_lps.models.model import Model, Smoothing
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.failure import ConvergenceError
 from firedrake_lps.solvers.iterations import Iteration
@@ -62,7 +62,7 @@ class ReusingSolver(Solver):
         self,
         model: Model,
         residual: LPSForm,
-        smoothing: LPSForm,
+        smoothing: Smoothing,
         iteration: Iteration,
         looks_linear: bool,
         **keywords: Unpack[SolverKeywords],

@@ -17,7 +17,8 @@ from firedrake_lps.assembly.arrays import values_of, write_values
 from firedrake_lps.assembly.conditions import BoundaryConditions, dirichlet_conditions
 from firedrake_lps.backend import Nullspace
 from firedrake_lps.errors import InputError, LPSError
-from firedrake_lps.projection.forms import Form, LPSForm
+from firedrake_lps.models.model import Smoothing
+from firedrake_lps.projection.forms import Form
 from firedrake_lps.solvers.equation import residual_and_jacobian
 from firedrake_lps.solvers.failure import ConvergenceError, reason_name
 from firedrake_lps.solvers.jacobian import Jacobian
@@ -65,7 +66,7 @@ class Solver:
         The PETSc solver.
     """
 
-    _smoothing = LPSForm()  # what multigrid's smoother adds to the Jacobian
+    _smoothing = Smoothing()
 
     def __init__(
         self,

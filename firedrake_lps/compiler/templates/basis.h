@@ -1,18 +1,15 @@
 /* Between a patch's degrees of freedom and values at its points. Needs lanes.h. */
 
-/* Read one component of a field that PyOP2 packed as [basis function][child][component]. */
-OUTLINE void gather(lanes *restrict dofs, const double *restrict packed, int count, int components)
+/* Read one component of a field at the nodes, which are [basis function][lane]. */
+OUTLINE void gather(lanes *restrict dofs, const double *values, const int *restrict nodes, int count, size_t stride)
 {
-    FOR(i, count) {
-        lanes value = {0};
-        FOR(l, LANES) value[l] = packed[(i * LANES + l) * components];
-        dofs[i] = value;
-    }
+    FOR(i, count * LANES) ((double *)dofs)[i] = values[nodes[i] * stride];
 }
 
-OUTLINE void scatter(double *restrict packed, const lanes *restrict dofs, int count, int components)
+OUTLINE void scatter(double *restrict values, const int *restrict nodes, const lanes *restrict dofs, int count,
+                     size_t stride)
 {
-    FOR(i, count) FOR(l, LANES) packed[(i * LANES + l) * components] += dofs[i][l];
+    FOR(i, count * LANES) values[nodes[i] * stride] += ((const double *)dofs)[i];
 }
 
 /* One step of sum factorization: apply table[points][dofs] to the middle index of in[before][dofs][after]. */

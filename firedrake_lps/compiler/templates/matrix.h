@@ -3,6 +3,10 @@
    cells is [trial function][test function], one lane for each child. pair is [rows][columns] over the
    patch's distinct nodes; row_of and column_of give the node of each [basis function][child]. */
 
+/* Takes matrices as [row node][column node][column][row][lane], their nodes as [node][lane], and whether each lane
+   is present. A null presence stands for a single matrix. */
+typedef void (*sink)(void *context, const double *matrices, const int *nodes, int count, const double *presence);
+
 OUTLINE void add_cells(double *restrict pair, int columns, const lanes *restrict cells, int tests, int trials,
                        const int *restrict row_of, const int *restrict column_of)
 {
@@ -28,7 +32,7 @@ OUTLINE void add_filtered_cells(double *restrict pair, int columns, const lanes 
 
 /* Add the moments of one basis function's operand, given times the measure, to moments[count][nodes]. */
 OUTLINE void add_moments(double *restrict moments, int nodes, const lanes *restrict operand,
-                         lanes (*restrict basis)[POINTS], int count, const int *restrict node_of)
+                         lanes (*restrict basis)[ROW], int count, const int *restrict node_of)
 {
     FOR(r, count) {
         lanes sum = {0};
@@ -44,27 +48,37 @@ OUTLINE void subtract_moments(double *restrict pair, int rows, int columns, cons
     FOR(i, rows) FOR(r, count) FOR(j, columns) pair[i * columns + j] -= test[r * rows + i] * trial[r * columns + j];
 }
 
-/* Move pair into a block whose components are interleaved node by node. */
-OUTLINE void place_pair(double *restrict block, double *restrict pair, int rows, int columns,
-                        int row_component, int row_components, int column_component, int column_components)
+/* The same two steps where each lane is a patch. The moments are [basis function][count]. */
+OUTLINE void cell_moments(lanes *restrict moments, const lanes *restrict operand, lanes (*restrict basis)[ROW], int count)
 {
-    FOR(i, rows) {
-        double *row = block + (i * row_components + row_component) * columns * column_components;
-        FOR(j, columns) row[j * column_components + column_component] = pair[i * columns + j];
-    }
+    FOR(r, count) moments[r] = splat(0);
+    FOR(q, POINTS) FOR(r, count) moments[r] += operand[q] * basis[r][q];
+}
+
+OUTLINE void subtract_cell_moments(lanes *restrict cells, int tests, int trials, const lanes *restrict test,
+                                   const lanes *restrict trial, int count)
+{
+    FOR(j, trials) FOR(i, tests) FOR(r, count) cells[j * tests + i] -= test[i * count + r] * trial[j * count + r];
+}
+
+/* Move pair into a matrix whose components are interleaved. */
+OUTLINE void place_pair(double *restrict matrix, int row_stride, int column_stride, double *restrict pair, int rows,
+                        int columns)
+{
+    FOR(i, rows) FOR(j, columns) matrix[i * row_stride + j * column_stride] = pair[i * columns + j];
     memset(pair, 0, sizeof(double) * rows * columns);
 }
 
-/* Move cells into matrices that stay apart, lane by lane, as [row node][column node] with the given stride.
+/* Move cells into matrices that stay apart, lane by lane.
    row_of and column_of may be null if each basis function has the node of its own number. */
-OUTLINE void place_cells(lanes *restrict matrices, int nodes, int stride, const lanes *restrict cells, int tests,
-                         int trials, const int *row_of, const int *column_of)
+OUTLINE void place_cells(lanes *restrict matrices, int row_stride, int column_stride, const lanes *restrict cells,
+                         int tests, int trials, const int *row_of, const int *column_of)
 {
     FOR(j, trials) FOR(i, tests) {
-        if (!row_of && !column_of) matrices[(i * nodes + j) * stride] = cells[j * tests + i];
+        if (!row_of && !column_of) matrices[i * row_stride + j * column_stride] = cells[j * tests + i];
         else FOR(l, LANES) {
             const int row = row_of ? row_of[i * LANES + l] : i, column = column_of ? column_of[j * LANES + l] : j;
-            matrices[(row * nodes + column) * stride][l] = cells[j * tests + i][l];
+            matrices[row * row_stride + column * column_stride][l] = cells[j * tests + i][l];
         }
     }
 }

@@ -1,8 +1,9 @@
-/* The work on one patch. Large arrays are static because high degrees would overflow the stack. */
+/* The work on one patch, or on a batch of them. Large arrays are static because high degrees would overflow the stack. */
 
 #define LANES $lanes
-#define SEPARATE $separate /* whether each lane is a patch of its own */
+#define CHILDREN $children /* this many lanes in a row are one patch */
 #define POINTS $points
+#define ROW (POINTS | 1) /* odd, or rows of 64 points would all compete for one set of the cache */
 #define DIMENSION $dimension
 
 $headers
@@ -11,8 +12,8 @@ $functions
 
 static void $name($arguments)
 {
-    static lanes jets[$jet_count][POINTS], operands[$operand_count][POINTS], kept[$kept_count][POINTS];
-    static lanes results[$result_count][POINTS], measure[POINTS];
+    static lanes jets[$jet_count][ROW], operands[$operand_count][ROW], kept[$kept_count][ROW];
+    static lanes results[$result_count][ROW], measure[POINTS];
 
     /* Reference values and derivatives of the coefficients. */
     $evaluate

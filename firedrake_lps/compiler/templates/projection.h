@@ -1,19 +1,19 @@
-/* The L2 projection onto the polynomials of a patch. Needs lanes.h, SEPARATE, POINTS and DIMENSION. */
+/* The L2 projection onto the polynomials of a patch. Needs lanes.h, CHILDREN, POINTS and DIMENSION. */
 
-/* The scalar product over each lane's patch. */
-INLINE lanes patch_product(const lanes *restrict a, const lanes *restrict b)
+/* The sum over each lane's patch. */
+INLINE lanes patch_sum(lanes x)
 {
-    lanes sum[4] = {{0}}; /* independent sums hide the latency of the additions */
-    FOR(q, POINTS / 4) FOR(k, 4) sum[k] += a[4 * q + k] * b[4 * q + k];
-    for (int q = POINTS - POINTS % 4; q < POINTS; q++) sum[0] += a[q] * b[q];
-    const lanes total = (sum[0] + sum[1]) + (sum[2] + sum[3]);
-    return SEPARATE ? total : splat(lane_sum(total));
+#define ADD_PARTNERS(step) if (step < CHILDREN) { \
+        lanes partner = x; \
+        FOR(l, LANES) partner[l] = x[(l ^ step) % LANES]; \
+        x += partner; }
+    ADD_PARTNERS(1) ADD_PARTNERS(2) ADD_PARTNERS(4)
+    return x;
 }
 
-/* Fill basis with polynomials in the patch's reference coordinates that are orthonormal in the
-   measure, and weighted with the same times the measure. Gram-Schmidt on Legendre products avoids
-   the mass matrix, whose condition number is the square of theirs. */
-OUTLINE void orthonormal_basis(lanes (*restrict basis)[POINTS], lanes (*restrict weighted)[POINTS], int count,
+/* Fill basis with polynomials in the patch's reference coordinates that are orthonormal in the measure.
+   Gram-Schmidt on Legendre products avoids the mass matrix, whose condition number is the square of theirs. */
+OUTLINE void orthonormal_basis(lanes (*restrict basis)[ROW], int count,
                               const int *restrict exponents, int degree, const lanes *restrict measure,
                               const double *restrict points, const float *restrict child_maps)
 {
@@ -35,26 +35,37 @@ OUTLINE void orthonormal_basis(lanes (*restrict basis)[POINTS], lanes (*restrict
             basis[r][q] = value;
         }
     }
-    FOR(r, count) {
-        FOR(q, POINTS) weighted[r][q] = measure[q] * basis[r][q];
-        const lanes scale = 1 / lanes_sqrt(patch_product(weighted[r], basis[r]));
-        FOR(q, POINTS) { basis[r][q] *= scale; weighted[r][q] *= scale; }
-        for (int s = r + 1; s < count; s++) {
-            const lanes overlap = patch_product(weighted[r], basis[s]);
-            FOR(q, POINTS) basis[s][q] -= overlap * basis[r][q];
+#pragma GCC unroll 8
+    FOR(r, count) { /* modified Gram-Schmidt; a pass takes all its sums at once, which hides their latency */
+        lanes overlap[count];
+        for (int s = r; s < count; s++) overlap[s] = splat(0);
+        FOR(q, POINTS) {
+            const lanes value = measure[q] * basis[r][q];
+            for (int s = r; s < count; s++) overlap[s] += value * basis[s][q];
+        }
+        const lanes scale = 1 / lanes_sqrt(patch_sum(overlap[r]));
+        for (int s = r + 1; s < count; s++) overlap[s] = scale * patch_sum(overlap[s]);
+        FOR(q, POINTS) {
+            const lanes value = basis[r][q] *= scale;
+            for (int s = r + 1; s < count; s++) basis[s][q] -= overlap[s] * value;
         }
     }
 }
 
-/* values <- values - their projection */
-OUTLINE void subtract_projection(lanes *restrict values, lanes (*restrict basis)[POINTS],
-                                lanes (*restrict weighted)[POINTS], int count)
+/* Take their projections from one or two neighbouring operands. Two share the loads of the basis. */
+OUTLINE void subtract_projection(lanes (*restrict values)[ROW], int operands, lanes (*restrict basis)[ROW], int count,
+                                 const lanes *restrict measure)
 {
-    lanes moment[count];
-    FOR(r, count) moment[r] = patch_product(weighted[r], values);
-    FOR(q, POINTS) {
-        lanes value = values[q];
-        FOR(r, count) value -= moment[r] * basis[r][q];
-        values[q] = value;
+    lanes moment[operands][count];
+    FOR(k, operands) FOR(r, count) moment[k][r] = splat(0);
+    FOR(q, POINTS) FOR(k, operands) {
+        const lanes value = measure[q] * values[k][q];
+        FOR(r, count) moment[k][r] += value * basis[r][q];
+    }
+    FOR(k, operands) FOR(r, count) moment[k][r] = patch_sum(moment[k][r]);
+    FOR(q, POINTS) FOR(k, operands) {
+        lanes value = values[k][q];
+        FOR(r, count) value -= moment[k][r] * basis[r][q];
+        values[k][q] = value;
     }
 }

@@ -33,8 +33,8 @@ class AlgebraicMatrix:
     """A linear level's matrix, made regular if it has a null space."""
 
     def __init__(self, level: Level, parameters: Parameters, *, is_singular: bool) -> None:
-        self._assembler = MatrixAssembler(level.form, level.bcs, parameters=parameters)
-        self.petsc, self._is_singular = self._assembler.petsc, is_singular
+        self._assembler = MatrixAssembler(level.form, level.bcs, "baij", parameters)  # blocks assemble faster
+        self.petsc, self._is_singular = self._assembler.petsc.convert("aij", PETSc.Mat()), is_singular
         size, fixed, constants = level.space.block_size, constrained_rows(level.space, level.bcs), []
         for component in range(size):
             constants.append(self.petsc.createVecRight())
@@ -46,7 +46,7 @@ class AlgebraicMatrix:
 
     def __call__(self) -> None:
         """Assemble."""
-        self._assembler()
+        self._assembler().convert("aij", self.petsc)
         if self._is_singular:
             diagonal = self.petsc.getDiagonal()
             diagonal.scale(1 + _SHIFT)

@@ -1,11 +1,10 @@
-/* ILU(0) of a rank's subdomain, with all unknowns of a node as one dense block.
+/* An incomplete LU factorization of a rank's subdomain, with all unknowns of a node as one dense block.
 
-   A sweep is bound by memory traffic, so the factors are single precision and stored in the order in
-   which the sweeps read them: L from the first row down, U from the last row up with its inverted
-   pivot behind each row. Blocks are column-major. A column is loaded as a whole SIMD vector, whose
-   surplus lanes are never used.
+   A sweep is bound by memory traffic, so the factors are single precision, or half if the processor and their range
+   allow. They are stored in the order in which the sweeps read them: L from the first row down, U from the last row up with its inverted
+   pivot behind each row.
 
-   The cells' matrices are added straight into that storage, each unknown times a unit that keeps it in the
+   The cells' or patches' matrices are added straight into that storage, each unknown times a unit that keeps it in the
    range of single precision. What is factorized is D A D, with a unit diagonal. */
 
 #include <petscmat.h>
@@ -14,26 +13,66 @@
 #define WIDTH $width
 #define LANES $lanes
 #define BLOCK (SIZE * SIZE)
+#define SPARE 8          /* slots for the fill-in, which is dropped; with one, each sum would wait for the last */
+#define LARGEST_HALF 256 /* the inverse of a larger entry would lose its digits in half precision */
 #define FOR(index, count) for (int index = 0; index < (count); index++)
 
-typedef float column __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
+$blocks
 
 typedef struct {
-    int rows, owned_entries, cell_nodes;
+    int rows, owned_entries, entries, may_halve, is_half;
     Mat border;
     const char *has_border_row;     /* for each node of the rank's cells */
     double *units;                  /* one for each place in a block; zero until the first values come */
     int *lower_start, *upper_start; /* the upper ones count rows from the last */
     int *nodes;                     /* each block's column */
     float *blocks;
-    column *work;                   /* one per row; while the factors are made, it holds each column's slot */
+    column *work;                   /* one per row; while the factors are made, it holds D */
     const int *row_of, *border_nodes;
-    const int *place;               /* of each [row][unknown] in a vector's owned entries, followed by its ghosts */
-    const char *is_free;            /* as [row][unknown] */
-    double *scales;                 /* D, likewise; zero where the unknown is not free */
+    const int *place;               /* of each [row][unknown] among the entries; one past them if it is not free */
+    double *scales;                 /* D, for a vector's owned entries and then its ghosts; zero where not free */
+    float *scaled;                  /* such a vector times D */
+    int *slots;                     /* for each column, where the row at hand has its block */
 } Factors;
 
-$factors
+/* Lay out the factors for the sorted block rows start and nodes. */
+void lay_out(Factors *f, const int *start, const int *nodes)
+{
+    int next = 0;
+    FOR(row, f->rows) {
+        f->lower_start[row] = next;
+        for (int k = start[row]; nodes[k] < row; k++) f->nodes[next++] = nodes[k];
+    }
+    f->lower_start[f->rows] = next;
+    FOR(back, f->rows) {
+        const int row = f->rows - 1 - back;
+        f->upper_start[back] = next;
+        for (int k = start[row + 1] - 1; k >= start[row] && nodes[k] >= row; k--) f->nodes[next++] = nodes[k];
+    }
+    f->upper_start[f->rows] = next;
+}
+
+INLINE float *block_at(const Factors *f, int k) { return f->blocks + (size_t)k * BLOCK; }
+
+INLINE block factor_at(const Factors *f, int k, int is_half)
+{
+    if (!is_half) return __builtin_prefetch(block_at(f, k) + 512), load(block_at(f, k));
+    const half *entries = (const half *)f->blocks + (size_t)k * BLOCK;
+    return __builtin_prefetch(entries + 1024), load_half(entries);
+}
+
+/* The sum of blocks first to last - 1 times the work vector. Two sums hide the latency of the additions. */
+INLINE column row_product(const Factors *f, int first, int last, int is_half)
+{
+    block even = zero, odd = zero;
+    int k = first;
+    for (; k + 1 < last; k += 2) {
+        even = add_scaled(even, factor_at(f, k, is_half), f->work[f->nodes[k]]);
+        odd = add_scaled(odd, factor_at(f, k + 1, is_half), f->work[f->nodes[k + 1]]);
+    }
+    if (k < last) even = add_scaled(even, factor_at(f, k, is_half), f->work[f->nodes[k]]);
+    return column_sum(add(even, odd));
+}
 
 /* Run a statement for each block k of a row: those of L, then those of U. */
 #define FOR_BLOCKS(k, row) FOR(side, 2) \
@@ -42,9 +81,8 @@ $factors
 
 static inline int *slots_of(Factors *f, int row)
 {
-    int *slot = (int *)f->work;
-    FOR_BLOCKS(k, row) slot[f->nodes[k]] = k;
-    return slot;
+    FOR_BLOCKS(k, row) f->slots[f->nodes[k]] = k;
+    return f->slots;
 }
 
 /* Set the units from the largest entries of some blocks. A place with no diagonal entry follows the others. */
@@ -60,33 +98,38 @@ static void choose_units(Factors *f, const double *values, size_t count, int str
     }
 }
 
-/* Add a batch of cell matrices, [row node][column node][column][row][lane], with their nodes as [node][lane]. */
-void add_cells(Factors *f, const double *matrices, const int *nodes, const double *presence)
+INLINE void add_lanes(Factors *f, const double *matrices, const int *nodes, int count, const double *presence, int lanes)
 {
-    const int count = f->cell_nodes;
-    if (f->units[0] == 0) choose_units(f, matrices, count * count, LANES);
+    if (f->units[0] == 0) choose_units(f, matrices, count * count, lanes);
     double units[BLOCK];
     FOR(j, SIZE) FOR(i, SIZE) units[j * SIZE + i] = f->units[i] * f->units[j];
-    FOR(a, count) FOR(l, LANES) if (presence[l]) {
-        const double *values = matrices + (size_t)a * count * BLOCK * LANES + l;
-        const int node = nodes[a * LANES + l];
+    FOR(a, count) FOR(l, lanes) if (!presence || presence[l]) {
+        const double *values = matrices + (size_t)a * count * BLOCK * lanes + l;
+        const int node = nodes[a * lanes + l];
         if (f->has_border_row[node]) {
             PetscInt columns[count], row = node;
             double rows[SIZE][count][SIZE];
             FOR(b, count) {
-                columns[b] = nodes[b * LANES + l];
-                FOR(j, SIZE) FOR(i, SIZE) rows[i][b][j] = values[(b * BLOCK + j * SIZE + i) * LANES];
+                columns[b] = nodes[b * lanes + l];
+                FOR(j, SIZE) FOR(i, SIZE) rows[i][b][j] = values[(b * BLOCK + j * SIZE + i) * lanes];
             }
             PetscCallAbort(PETSC_COMM_SELF,
                            MatSetValuesBlockedLocal(f->border, 1, &row, count, columns, rows[0][0], ADD_VALUES));
         } else if (f->blocks) {
             const int *slot = slots_of(f, f->row_of[node]);
             FOR(b, count) {
-                float *block = f->blocks + (size_t)slot[f->row_of[nodes[b * LANES + l]]] * BLOCK;
-                FOR(k, BLOCK) block[k] += (float)(values[(b * BLOCK + k) * LANES] * units[k]);
+                float *entries = block_at(f, slot[f->row_of[nodes[b * lanes + l]]]);
+                FOR(k, BLOCK) entries[k] += (float)(values[(b * BLOCK + k) * lanes] * units[k]);
             }
         }
     }
+}
+
+/* The sink of the compiler's matrix.h. */
+void add_matrices(Factors *f, const double *matrices, const int *nodes, int count, const double *presence)
+{
+    if (presence) add_lanes(f, matrices, nodes, count, presence, LANES);
+    else add_lanes(f, matrices, nodes, count, NULL, 1);
 }
 
 static PetscErrorCode copy_border(Factors *f, Mat border)
@@ -102,8 +145,8 @@ static PetscErrorCode copy_border(Factors *f, Mat border)
     FOR(source, count) {
         const int *slot = slots_of(f, f->row_of[f->border_nodes[source]]);
         for (size_t k = start[source]; k < (size_t)start[source + 1]; k++) {
-            float *block = f->blocks + (size_t)slot[f->row_of[nodes[k]]] * BLOCK;
-            FOR(j, SIZE) FOR(i, SIZE) block[j * SIZE + i] = values[k * BLOCK + j * SIZE + i] * f->units[i] * f->units[j];
+            float *entries = block_at(f, slot[f->row_of[nodes[k]]]);
+            FOR(j, SIZE) FOR(i, SIZE) entries[j * SIZE + i] = values[k * BLOCK + j * SIZE + i] * f->units[i] * f->units[j];
         }
     }
     PetscCall(MatSeqBAIJRestoreArray(border, &values));
@@ -111,40 +154,36 @@ static PetscErrorCode copy_border(Factors *f, Mat border)
     PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Eliminate one row in place. */
-static void eliminate(Factors *f, int row)
+/* Eliminate one row in place, and return its largest entry. */
+static float eliminate(Factors *f, int row)
 {
     const int first_lower = f->lower_start[row], lower = f->lower_start[row + 1] - first_lower;
     const int first_upper = f->upper_start[f->rows - 1 - row], upper = f->upper_start[f->rows - row] - first_upper;
-    const double *left = f->scales + row * SIZE;
-    column row_blocks[1 + lower + upper][SIZE], row_scales = {0}; /* slot 0 stands for fill-in, which is dropped */
-    int *slot = (int *)f->work, count = 0;
-    FOR(i, SIZE) row_scales[i] = left[i];
+    block own[SPARE + lower + upper];
+    FOR(k, SPARE) own[k] = zero;
+    int count = SPARE - 1;
     FOR_BLOCKS(k, row) {
-        slot[f->nodes[k]] = ++count;
-        const double *right = f->scales + f->nodes[k] * SIZE;
-        FOR(j, SIZE) row_blocks[count][j] = load(f->blocks + (size_t)k * BLOCK, j) * row_scales * (float)right[j];
+        f->slots[f->nodes[k]] = ++count;
+        own[count] = scale_rows(f->work[row], add_scaled(zero, load(block_at(f, k)), f->work[f->nodes[k]]));
     }
-    FOR(i, SIZE) if (left[i] == 0) row_blocks[count][i][i] = 1;
     FOR(k, lower) {
         const int back = f->rows - 1 - f->nodes[first_lower + k], pivot = f->upper_start[back + 1] - 1;
-        column factor[SIZE] = {{0}};
-        FOR(j, SIZE) FOR(i, SIZE) factor[j] += row_blocks[1 + k][i] * f->blocks[(size_t)pivot * BLOCK + j * SIZE + i];
-        store(f->blocks + (size_t)(first_lower + k) * BLOCK, factor);
+        const block factor = add_product(zero, 1, own[SPARE + k], load(block_at(f, pivot)));
+        store(block_at(f, first_lower + k), factor);
         for (int u = f->upper_start[back]; u < pivot; u++) {
-            const int target = slot[f->nodes[u]];
-            if (!target) continue;
-            const float *block = f->blocks + (size_t)u * BLOCK;
-            FOR(j, SIZE) {
-                column sum = row_blocks[target][j];
-                FOR(i, SIZE) sum -= factor[i] * block[j * SIZE + i];
-                row_blocks[target][j] = sum;
-            }
+            block *target = own + f->slots[f->nodes[u]];
+            *target = add(*target, add_product(zero, -1, factor, load(block_at(f, u))));
         }
     }
-    invert(row_blocks[count], row_blocks[count]);
-    FOR(k, upper) store(f->blocks + (size_t)(first_upper + k) * BLOCK, row_blocks[1 + lower + k]);
-    FOR_BLOCKS(k, row) slot[f->nodes[k]] = 0;
+    FOR(k, upper) store(block_at(f, first_upper + k), own[SPARE + lower + k]);
+    float *pivot = block_at(f, first_upper + upper - 1);
+    FOR(i, SIZE) if (f->work[row][i] == 0) pivot[i * SIZE + i] = 1;
+    invert(pivot);
+    FOR_BLOCKS(k, row) f->slots[f->nodes[k]] = f->nodes[k] % SPARE;
+    float largest = 0;
+    FOR(k, lower * BLOCK) largest = fmaxf(largest, fabsf(block_at(f, first_lower)[k]));
+    FOR(k, upper * BLOCK) largest = fmaxf(largest, fabsf(block_at(f, first_upper)[k]));
+    return largest;
 }
 
 PetscErrorCode factorize(Factors *f, Mat border)
@@ -152,36 +191,49 @@ PetscErrorCode factorize(Factors *f, Mat border)
     PetscFunctionBeginUser;
     PetscCall(copy_border(f, border));
     FOR(row, f->rows) FOR(i, SIZE) {
-        const double diagonal = fabs(f->blocks[(size_t)(f->upper_start[f->rows - row] - 1) * BLOCK + i * SIZE + i]);
-        f->scales[row * SIZE + i] = !f->is_free[row * SIZE + i] ? 0 : diagonal > 0 ? 1 / sqrt(diagonal) : 1;
+        const int place = f->place[row * SIZE + i];
+        const float diagonal = fabsf(block_at(f, f->upper_start[f->rows - row] - 1)[i * SIZE + i]);
+        f->work[row][i] = place == f->entries ? 0 : diagonal > 0 ? 1 / sqrtf(diagonal) : 1;
+        f->scales[place] = f->work[row][i] * f->units[i];
     }
-    memset(f->work, 0, sizeof(int) * f->rows);
-    FOR(row, f->rows) eliminate(f, row);
-    FOR(row, f->rows) FOR(i, SIZE) f->scales[row * SIZE + i] *= f->units[i];
+    FOR(row, f->rows) f->slots[row] = row % SPARE;
+    float largest = 0;
+    FOR(row, f->rows) largest = fmaxf(largest, eliminate(f, row));
+    f->is_half = HAS_HALF && f->may_halve && largest < LARGEST_HALF;
+    if (f->is_half) halve(f->blocks, (size_t)f->upper_start[f->rows] * BLOCK);
     PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* y = the owned part of D (LU)^-1 D (x, ghosts), and x itself where a boundary condition holds. */
-void sweep(const Factors *f, const double *x, const double *ghosts, double *y)
+/* scaled <- (LU)^-1 scaled */
+INLINE void substitute(const Factors *f, int is_half)
 {
-    const int owned = f->owned_entries;
-#define SCALED(k) (f->place[k] < 0 ? 0 : (f->place[k] < owned ? x[f->place[k]] : ghosts[f->place[k] - owned]) * f->scales[k])
-    double size = 1e-150;
-    FOR(k, f->rows * SIZE) size = fmax(size, fabs(SCALED(k)));
-    const double inverse = 1 / size;
     FOR(row, f->rows) {
         column value = {0};
-        FOR(i, SIZE) value[i] = SCALED(row * SIZE + i) * inverse;
-        f->work[row] = value - row_product(f, f->lower_start[row], f->lower_start[row + 1]);
+        FOR(i, SIZE) value[i] = f->scaled[f->place[row * SIZE + i]];
+        f->work[row] = value - row_product(f, f->lower_start[row], f->lower_start[row + 1], is_half);
     }
     FOR(back, f->rows) {
         const int row = f->rows - 1 - back, pivot = f->upper_start[back + 1] - 1;
-        const column rest = f->work[row] - row_product(f, f->upper_start[back], pivot);
-        column value = {0};
-        FOR(j, SIZE) value += load(f->blocks + (size_t)pivot * BLOCK, j) * rest[j];
-        f->work[row] = value;
-        const int *place = f->place + row * SIZE;
-        const double *scale = f->scales + row * SIZE;
-        FOR(i, SIZE) if (place[i] >= 0 && place[i] < owned) y[place[i]] = scale[i] ? value[i] * size * scale[i] : x[place[i]];
+        const column rest = f->work[row] - row_product(f, f->upper_start[back], pivot, is_half);
+        const column value = f->work[row] = column_sum(add_scaled(zero, factor_at(f, pivot, is_half), rest));
+        FOR(i, SIZE) f->scaled[f->place[row * SIZE + i]] = value[i];
     }
+}
+
+/* y = the owned part of D (LU)^-1 D (x, ghosts), and x itself where a boundary condition holds. */
+void sweep(const Factors *f, const double *restrict x, const double *restrict ghosts, double *restrict y)
+{
+    const int owned = f->owned_entries, others = f->entries - owned;
+    const double *restrict scales = f->scales;
+    float *scaled = f->scaled;
+    double size = 1e-150;
+    FOR(k, owned) size = fmax(size, fabs(x[k] * scales[k]));
+    FOR(k, others) size = fmax(size, fabs(ghosts[k] * scales[owned + k]));
+    const double inverse = 1 / size;
+    FOR(k, owned) scaled[k] = x[k] * scales[k] * inverse;
+    FOR(k, others) scaled[owned + k] = ghosts[k] * scales[owned + k] * inverse;
+    scaled[f->entries] = 0;
+    if (HAS_HALF && f->is_half) substitute(f, 1);
+    else substitute(f, 0);
+    FOR(k, owned) y[k] = scales[k] ? scaled[k] * size * scales[k] : x[k];
 }

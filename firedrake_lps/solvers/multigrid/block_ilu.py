@@ -1,7 +1,9 @@
-"""The multigrid smoother: node-block ILU(0), assembled and factorized in place in single precision."""
+"""The multigrid smoother: node-block ILU, assembled and factorized in place in single precision."""
 
 import ctypes
+import string
 from collections.abc import Sequence
+from importlib import resources
 
 import firedrake as fd
 import numpy as np
@@ -16,14 +18,13 @@ from firedrake_lps.assembly.workload import Workload
 from firedrake_lps.backend import Parameters
 from firedrake_lps.compiler.matrix_kernel import MatrixKernel
 from firedrake_lps.meshes.node_blocks import NodeBlocks
-from firedrake_lps.meshes.patches import LANES
+from firedrake_lps.meshes.patches import LANES, Patches
 from firedrake_lps.projection.forms import LPSForm
-from firedrake_lps.solvers.multigrid.library import smoother_library
 from firedrake_lps.solvers.multigrid.subdomain import Border, Subdomain
 
-_COUNTS = ("rows", "owned_entries", "cell_nodes")
+_COUNTS = ("rows", "owned_entries", "entries", "may_halve", "is_half")
 _POINTERS = ("border", "has_border_row", "units", "lower_start", "upper_start", "nodes", "blocks", "work", "row_of")
-_POINTERS += ("border_nodes", "place", "is_free", "scales")  # type: ignore[assignment]
+_POINTERS += ("border_nodes", "place", "scales", "scaled", "slots")  # type: ignore[assignment]
 
 
 class _Factors(ctypes.Structure):
@@ -36,50 +37,76 @@ class NodeBlockILU:
     Parameters
     ----------
     form
-        A bilinear form with no LPS terms, and so with the stencil of the cells.
+        A bilinear form. If it has two-level terms, all fields need one element, and the stencil is that of the patches.
+    fill
+        Whether to keep the first level of fill-in.
+    may_halve
+        Whether the finished factors may be rounded to half precision.
     """
 
-    def __init__(self, form: LPSForm, bcs: Sequence[fd.DirichletBC] = (), parameters: Parameters = None) -> None:
+    def __init__(
+        self,
+        form: LPSForm,
+        bcs: Sequence[fd.DirichletBC] = (),
+        parameters: Parameters = None,
+        *,
+        fill: bool = False,
+        may_halve: bool = True,
+    ) -> None:
         space = form.arguments()[0].function_space()
-        blocks, self._work = NodeBlocks(space), Workload(form, parameters)
+        blocks, self._work = NodeBlocks(space), Workload(form, parameters, batched=not form._couples_cells)
         self._size, self._width = blocks.size, max(4, 1 << (blocks.size - 1).bit_length())
-        self._library = smoother_library("block_ilu.c", space.comm, size=self._size, width=self._width, lanes=LANES)
+        template, header = (resources.files(__package__).joinpath(n).read_text() for n in ("block_ilu.c", "blocks.h"))
+        source = string.Template(template).substitute(blocks=header, size=self._size, width=self._width, lanes=LANES)
+        self._library = backend.compile_library(source, space.comm)
 
         remainder = self._work.remainder
         self._remainder = None if remainder is None else MatrixAssembler(LPSForm(remainder), parameters=parameters)
-        self._border = Border(space, blocks, self._remainder and self._remainder())
-        self._factors = _Factors(owned_entries=(blocks.entries >= 0).sum(), cell_nodes=blocks.nodes_per_cell)
+        used = [kernel.writer.patches for kernel in self._work.kernels if form._couples_cells]
+        widest = max([Patches.of(backend.mesh_of(space), "cell"), *used], key=lambda patches: patches.children)
+        self._border = Border(space, blocks, widest, self._remainder and self._remainder())
+        self._factors = _Factors(owned_entries=(blocks.entries >= 0).sum(), may_halve=may_halve)
         self._factors.border = self._border.petsc.handle
         self._arrays: dict[str, np.ndarray] = {}
         self._share(has_border_row=self._border.has_row, units=np.zeros(self._size))
-        sink = ctypes.cast(self._library.add_cells, ctypes.c_void_p).value or 0, ctypes.addressof(self._factors)
-        self._loops = [MatrixKernel(kernel).cell_loop(blocks, sink) for kernel in self._work.kernels]
+        sink = ctypes.cast(self._library.add_matrices, ctypes.c_void_p).value or 0, ctypes.addressof(self._factors)
+        make_loop = MatrixKernel.patch_loop if form._couples_cells else MatrixKernel.cell_loop
+        self._loops = [make_loop(MatrixKernel(kernel), blocks, sink) for kernel in self._work.kernels]
         if space.comm.size > 1 or remainder is not None:
             self._assemble()  # of the border alone, to learn its pattern
         else:
             self._border.finish()
         self._subdomain = Subdomain(space, self._border, constrained_rows(space, bcs))
-        self._lay_out(self._subdomain)
+        self._lay_out(self._subdomain, fill)
 
-    def _lay_out(self, subdomain: Subdomain) -> None:
+    def _lay_out(self, subdomain: Subdomain, fill: bool) -> None:
         pattern, rows = subdomain.pattern(), subdomain.count
         node_of = reverse_cuthill_mckee(pattern, symmetric_mode=True) if rows else np.arange(0)
+        # The nodes inside a cell or patch come first: eliminating them causes no fill, so that step is exact.
+        is_shared = np.diff(pattern.indptr) > self._border.groups.shape[1]
+        node_of = node_of[np.argsort(is_shared[node_of], kind="stable")]
         row_of = np.argsort(node_of).astype(np.int32)
         pattern = pattern[node_of]
         pattern = scipy.sparse.csr_array((pattern.data, row_of[pattern.indices], pattern.indptr), pattern.shape)
+        if fill:
+            pattern = scipy.sparse.tril(pattern, format="csr") @ scipy.sparse.triu(pattern, format="csr")
         pattern.sort_indices()
         self._factors.rows = rows
+        self._factors.entries = entries = self._factors.owned_entries + subdomain.ghost_values.size
         self._share(
             lower_start=np.zeros(rows + 1, np.int32),
             upper_start=np.zeros(rows + 1, np.int32),
             nodes=np.zeros(pattern.nnz, np.int32),
-            blocks=np.zeros(pattern.nnz * self._size**2 + self._width, np.float32),  # the last column is loaded whole
+            blocks=np.zeros(
+                pattern.nnz * self._size**2 + 16 * self._width, np.float32
+            ),  # the last block is loaded whole
             work=np.zeros(rows * self._width, np.float32),
             row_of=row_of,
             border_nodes=subdomain.border_nodes.astype(np.int32),
-            place=subdomain.entries[node_of].astype(np.int32),
-            is_free=subdomain.is_free[node_of],
-            scales=np.zeros(rows * self._size),
+            place=np.where(subdomain.is_free, subdomain.entries, entries)[node_of].astype(np.int32),
+            scales=np.zeros(entries + 1),
+            scaled=np.zeros(entries + 1, np.float32),
+            slots=np.zeros(rows, np.int32),
         )
         self._call("lay_out", *(array.astype(np.int32, copy=False) for array in (pattern.indptr, pattern.indices)))
 

@@ -17,9 +17,7 @@ from firedrake_lps.errors import InputError
 from firedrake_lps.meshes.node_blocks import has_node_blocks
 from firedrake_lps.solvers.multigrid import algebraic
 from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU
-from firedrake_lps.solvers.multigrid.levels import Level, is_plain_equal_order, levels_below
-from firedrake_lps.solvers.multigrid.patch_ilu.block_ilu import PatchILU
-from firedrake_lps.solvers.multigrid.patch_ilu.node_blocks import NodeBlockAssembler
+from firedrake_lps.solvers.multigrid.levels import Level, levels_below
 from firedrake_lps.solvers.pinning import PinnedMatrix, null_vectors
 
 
@@ -61,10 +59,17 @@ class Multigrid:
         self._add_coarse_solver(pc.getMGCoarseSolve(), levels, options)
 
     def _add_smoother(self, ksp: PETSc.KSP, level: Level) -> None:
-        product = MatrixFreeOperator(level.form, level.bcs, self._parameters)
+        product: MatrixAssembler | MatrixFreeOperator
+        if level.is_cheaper_assembled:
+            product = MatrixAssembler(
+                level.form, level.bcs, "baij" if len(level.space) == 1 else "aij", self._parameters
+            )
+        else:
+            product = MatrixFreeOperator(level.form, level.bcs, self._parameters)
         self._updates.append(product)
         if self._has_own_smoother:
-            smoother = self._own_smoother(level)
+            form = level.form if level.smooths_true_form else level.relaxed()
+            smoother = NodeBlockILU(form, level.bcs, self._parameters, fill=level.needs_fill)
             ksp.setOperators(product.petsc)
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(smoother)
@@ -73,13 +78,6 @@ class Multigrid:
             assembler = MatrixAssembler(level.form, level.bcs, parameters=self._parameters)
             ksp.setOperators(product.petsc, assembler.petsc)
             self._updates.append(assembler)
-
-    def _own_smoother(self, level: Level) -> NodeBlockILU | PatchILU:
-        """Factorize the true matrix where that is stable and cheap, since it saves a quarter of the iterations."""
-        is_quadrilateral = backend.mesh_of(level.space).ufl_cell().cellname == "quadrilateral"
-        if is_quadrilateral and level.form.terms and is_plain_equal_order(level.space):
-            return PatchILU(NodeBlockAssembler(level.form, level.bcs, self._parameters))
-        return NodeBlockILU(level.for_smoother(), level.bcs, self._parameters)
 
     def _add_coarse_solver(self, ksp: PETSc.KSP, levels: list[Level], options: petsctools.OptionsManager) -> None:
         coarsest, vectors = levels[-1], null_vectors(self.petsc)

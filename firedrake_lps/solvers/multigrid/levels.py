@@ -13,12 +13,14 @@ from firedrake_lps import backend
 from firedrake_lps.backend import Space
 from firedrake_lps.meshes import reference, transfer
 from firedrake_lps.meshes.node_blocks import has_node_blocks
+from firedrake_lps.models.model import Smoothing
 from firedrake_lps.projection.algebra import replace, with_quadrature
 from firedrake_lps.projection.elements import is_enriched, polynomial_degrees
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.multigrid.coarsening import Coarsening, can_coarsen
 
-_COARSEST_UNKNOWNS = 4000  # below this, one more level costs more than it saves
+_COARSEST_UNKNOWNS = {1: 4000, 2: 1000, 3: 4000}  # by dimension: below this, one more level costs more than it saves
+_UNPROJECTED_SHARE = 0.3
 _DIRECT_UNKNOWNS = {1: np.inf, 2: 15_000, 3: 4000}  # by dimension: the most that the coarsest level may factorize
 
 
@@ -27,7 +29,7 @@ class Level:
     """A level's operator, what its smoother adds to that, and its link to the finer level."""
 
     form: LPSForm
-    smoothing: LPSForm
+    smoothing: Smoothing
     bcs: Sequence[fd.DirichletBC]
     prolongation: PETSc.Mat | None = None
     update: Callable[[], object] = lambda: None
@@ -43,20 +45,43 @@ class Level:
         """Whether a direct solver is cheap."""
         return self.space.dim() <= _DIRECT_UNKNOWNS[backend.mesh_of(self.space).topological_dimension]
 
-    def for_smoother(self) -> LPSForm:
-        """Return the form with kappa as the identity, whose incomplete factors are stable and small."""
-        return LPSForm(self.form.unprojected()) + self.smoothing
+    @property
+    def is_cheaper_assembled(self) -> bool:
+        """Whether its matrix has so few entries for each quadrature point that storing it pays."""
+        is_tetrahedron = backend.mesh_of(self.space).ufl_cell().cellname == "tetrahedron"
+        return self.is_linear or (is_tetrahedron and is_enriched(self.space[0]) and not self.form._couples_cells)
+
+    @property
+    def smooths_true_form(self) -> bool:
+        """Whether the form's own factors are stable and cheap. They save a quarter of the iterations."""
+        is_quadrilateral = backend.mesh_of(self.space).ufl_cell().cellname == "quadrilateral"
+        return is_quadrilateral and bool(self.form.terms) and is_plain_equal_order(self.space)
+
+    @property
+    def needs_fill(self) -> bool:
+        """Whether to use ILU(1). It copes with grad-div and with thin cells, but is cheap only in the plane."""
+        return backend.mesh_of(self.space).topological_dimension == 2 and not self.smooths_true_form
+
+    def relaxed(self) -> LPSForm:
+        """Return a more diffusive form with the cells' stencil, whose incomplete factors are stable and small.
+
+        Two-level terms lose their projection. One-level terms keep most of it, which halves the iterations.
+        """
+        terms, share = LPSForm(terms=self.form.terms), 1 if self.form._couples_cells else _UNPROJECTED_SHARE
+        kept = (1 - share) * terms if share < 1 else 0
+        return LPSForm(self.form.plain) + (share * terms).unprojected() + kept + self.smoothing.smoother
 
     def with_fewer_points(self) -> "Level":
         """Integrate exactly only what has constant coefficients. That nearly halves the work."""
         limit = 2 * max(polynomial_degrees(field)[1] for field in self.space) + 1
-        form, smoothing = (with_quadrature(f, lambda d: min(d or limit, limit)) for f in (self.form, self.smoothing))
-        return dataclasses.replace(self, form=form, smoothing=smoothing)
+        forms = self.form, self.smoothing.smoother
+        form, smoother = (with_quadrature(f, lambda degree: min(degree or limit, limit)) for f in forms)
+        return dataclasses.replace(self, form=form, smoothing=dataclasses.replace(self.smoothing, smoother=smoother))
 
     def on_parent(self) -> "Level":
         """Return the same elements on the parent mesh, with that mesh's own patches and weights."""
         coarsening = Coarsening(backend.mesh_of(self.space))
-        form, smoothing = coarsening.form(self.form), coarsening.form(self.smoothing)
+        form, smoothing = coarsening.form(self.form), Smoothing(coarsening.form(self.smoothing.smoother))
         bcs, prolongation = coarsening.bcs(self.bcs, coarsening.space(self.space)), coarsening.prolongation(self.space)
         return Level(form, smoothing, bcs, prolongation, coarsening.update, self.is_linear)
 
@@ -74,8 +99,8 @@ class Level:
             field, *component = (0,) * (len(space) == 1) + backend.boundary_indices(bc)
             fixed = [offsets[field] + component[0]] if component else range(*offsets[field : field + 2])
             bcs += [fd.DirichletBC(linear.sub(index), 0, bc.sub_domain) for index in fixed]
-        form, prolongation = replace(self.for_smoother(), arguments), transfer.from_linear(space, linear)
-        return Level(form, LPSForm(), bcs, prolongation, is_linear=True).with_fewer_points()
+        form = replace(self.relaxed() + self.smoothing.linear_level, arguments)
+        return Level(form, Smoothing(), bcs, transfer.from_linear(space, linear), is_linear=True).with_fewer_points()
 
 
 def levels_below(level: Level, *, may_change_elements: bool) -> Iterator[Level]:
@@ -83,8 +108,8 @@ def levels_below(level: Level, *, may_change_elements: bool) -> Iterator[Level]:
     may_be_linear = may_change_elements and has_linear_level(level.space)
     keeps_elements = not may_be_linear or (bool(level.form.terms) and is_plain_equal_order(level.space))
     is_finest = True
-    while is_finest or level.space.dim() > _COARSEST_UNKNOWNS:
-        if (keeps_elements or level.is_linear) and can_coarsen(level.form, level.smoothing):
+    while is_finest or level.space.dim() > _COARSEST_UNKNOWNS[backend.mesh_of(level.space).topological_dimension]:
+        if (keeps_elements or level.is_linear) and can_coarsen(level.form, level.smoothing.smoother):
             level = level.on_parent()
         elif may_be_linear and not level.is_linear and (is_finest or not level.is_small):
             level = level.linear()
@@ -105,6 +130,11 @@ def has_linear_level(space: Space) -> bool:
     )
 
 
+def has_one_element(space: Space) -> bool:
+    """Return whether all fields have the same scalar element."""
+    return len({backend.scalar_ufl_element(field) for field in space}) == 1
+
+
 def is_plain_equal_order(space: Space) -> bool:
     """Return whether all fields have one Lagrange element."""
-    return len({backend.scalar_ufl_element(field) for field in space}) == 1 and not is_enriched(space[0])
+    return has_one_element(space) and not is_enriched(space[0])

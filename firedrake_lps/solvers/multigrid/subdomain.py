@@ -7,8 +7,9 @@ from firedrake.petsc import PETSc
 from firedrake_lps import backend
 from firedrake_lps.backend import Space
 from firedrake_lps.meshes.node_blocks import NodeBlocks
+from firedrake_lps.meshes.patches import Patches
 
-OVERLAP = 2  # layers of cells
+_OVERLAP = 2  # layers of cells
 
 
 class Border:
@@ -16,14 +17,21 @@ class Border:
 
     Attributes
     ----------
+    groups
+        ``[owned cell or patch, node]``: the nodes that are coupled.
+    layers
+        How many layers of those the overlap has.
     has_row
         For each of the rank's nodes, halo included.
     petsc
         A matrix of blocks, whose first assembly gives it its pattern.
     """
 
-    def __init__(self, space: Space, blocks: NodeBlocks, remainder: PETSc.Mat | None) -> None:
+    def __init__(self, space: Space, blocks: NodeBlocks, patches: Patches, remainder: PETSc.Mat | None) -> None:
         self.blocks, self._remainder, host, size = blocks, remainder, blocks.host, blocks.size
+        is_wide = patches.children > 1
+        self.groups = groups = patches.numbering(host)[0] if is_wide else blocks.cell_nodes
+        self.layers = _OVERLAP // 2 if is_wide else _OVERLAP
         self._layout = backend.vector_layout(space)
         owned = host.node_set.size
         nodes = backend.global_nodes(host)
@@ -35,10 +43,10 @@ class Border:
         self.petsc.setUp()
 
         marks = np.arange(len(nodes)) >= owned
-        marks &= np.isin(np.arange(len(nodes)), blocks.cell_nodes)
-        for _ in range(OVERLAP):
+        marks &= np.isin(np.arange(len(nodes)), groups)
+        for _ in range(self.layers):
             marks = backend.any_rank_marks(host, marks)
-            marks[blocks.cell_nodes[marks[blocks.cell_nodes].any(axis=1)]] = True
+            marks[groups[marks[groups].any(axis=1)]] = True
         if remainder is not None:
             marks[:owned] |= self._prepare_remainder(remainder)
         self.has_row = backend.any_rank_marks(host, marks)
@@ -91,7 +99,7 @@ class Subdomain:
         own_border = np.flatnonzero(border.has_row[: self.owned])
         reach = self._unknowns(owned[own_border])
         if space.comm.size > 1:
-            self._matrix.increaseOverlap(reach, OVERLAP)
+            self._matrix.increaseOverlap(reach, border.layers)
         ghosts = np.setdiff1d(reach.indices // self._size, owned)
         self.count = self.owned + len(ghosts)
         self.border_nodes = np.concatenate([own_border, np.arange(self.owned, self.count)])
@@ -119,12 +127,12 @@ class Subdomain:
 
     def pattern(self) -> scipy.sparse.csr_array:
         """Return which nodes are coupled."""
-        cell_nodes, has_row, shape = self._border.blocks.cell_nodes, self._border.has_row, (self.count, self.count)
-        starts = np.arange(len(cell_nodes) + 1, dtype=np.int32) * cell_nodes.shape[1]
-        cells = scipy.sparse.csr_array(
-            (np.ones(cell_nodes.size, bool), cell_nodes.ravel(), starts), (len(cell_nodes), len(has_row))
+        groups, has_row, shape = self._border.groups, self._border.has_row, (self.count, self.count)
+        starts = np.arange(len(groups) + 1, dtype=np.int32) * groups.shape[1]
+        members = scipy.sparse.csr_array(
+            (np.ones(groups.size, bool), groups.ravel(), starts), (len(groups), len(has_row))
         )
-        pattern = cells.multiply(~has_row).T.tocsr() @ cells
+        pattern = members.multiply(~has_row).T.tocsr() @ members
         pattern.resize(shape)
         matrix = self.border_rows()
         if not len(self.border_nodes):

@@ -1,11 +1,13 @@
 """Multigrid against the direct solver."""
 
 import firedrake as fd
+import numpy as np
 import pytest
 from firedrake import div, dx, inner
 from problems import cavity, coarse_mesh, distance, flow_space, unit_mesh
 
 import firedrake_lps as lps
+from firedrake_lps.solvers import model_solver
 from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU
 
 pytestmark = pytest.mark.mpi
@@ -65,6 +67,9 @@ def test_another_smoother_without_levels_is_refused():
     ("shape", "pair", "cells", "levels"),
     [
         ("triangle", "2/1", 16, 2),
+        pytest.param(
+            "triangle", "2b/2b", 24, 0, marks=pytest.mark.slow
+        ),  # its factors break down unless bubbles go first
         ("triangle", "1/1", 72, 0),  # large enough for algebraic levels
         pytest.param("quadrilateral", "1b/1b", 8, 0, marks=pytest.mark.slow),
         pytest.param("quadrilateral", "4/3", 4, 0, marks=pytest.mark.slow),
@@ -81,8 +86,10 @@ def test_any_elements_on_any_mesh_agree_with_the_direct_solver(shape, pair, cell
     assert distance(flows[0].state, flows[1].state) < 1e-6
 
 
-@pytest.mark.parametrize("pair", ["1/1", "2/1"])
-def test_the_factors_of_one_cell_are_exact(pair):
+@pytest.mark.parametrize(
+    ("pair", "may_halve", "error"), [("1/1", False, 1e-4), ("2/1", False, 1e-4), ("1/1", True, 1e-2)]
+)
+def test_the_factors_of_one_cell_are_exact(pair, may_halve, error):
     mesh = fd.UnitSquareMesh(1, 1, quadrilateral=True, comm=fd.COMM_SELF)
     space = flow_space(mesh, pair)
     (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
@@ -91,13 +98,40 @@ def test_the_factors_of_one_cell_are_exact(pair):
     )
     for part in (form, fd.Form(form.integrals_by_type("cell"))):
         bc = fd.DirichletBC(space.sub(0).sub(1), 0, 1)
-        smoother, matrix = NodeBlockILU(lps.LPSForm(part), [bc]), fd.assemble(part, bcs=bc).petscmat
+        smoother, matrix = (
+            NodeBlockILU(lps.LPSForm(part), [bc], may_halve=may_halve),
+            fd.assemble(part, bcs=bc).petscmat,
+        )
         x, b = matrix.createVecs()
         x.setRandom()
         matrix.mult(x, b)
         smoother()
         smoother.apply(None, b, y := x.duplicate())
-        assert (x - y).norm() < 1e-4 * x.norm()
+        assert (x - y).norm() < error * x.norm()
+
+
+def test_the_factors_of_one_patch_are_exact_for_blocks_that_exceed_a_register():
+    mesh = lps.refine(fd.UnitSquareMesh(1, 1, quadrilateral=True, comm=fd.COMM_SELF))
+    space = fd.VectorFunctionSpace(mesh, "CG", 1, dim=5)
+    u, v, mixing = fd.TrialFunction(space), fd.TestFunction(space), fd.Constant(np.eye(5) + np.tri(5) / 3)
+    form = inner(mixing * u, v) * dx(degree=2) + lps.Fluctuation(mesh, 0).inner(fd.grad(u), fd.grad(v))
+    smoother, matrix = NodeBlockILU(form), lps.assemble(form).petscmat
+    x, b = matrix.createVecs()
+    x.setRandom()
+    matrix.mult(x, b)
+    smoother()
+    smoother.apply(None, b, y := x.duplicate())
+    assert (x - y).norm() < 1e-4 * x.norm()
+
+
+def test_a_slow_multigrid_smooths_more_before_it_gives_up(monkeypatch, caplog):
+    monkeypatch.setattr(model_solver, "PRESETS", {"multigrid": lps.PRESETS["multigrid"] | {"ksp_max_it": 1}})
+    flow = cavity(16, levels=2)
+    stepper = lps.TimeStepper(flow, lps.SemiImplicitEuler(), 0.05, preset="multigrid")
+    with caplog.at_level("INFO", "firedrake_lps"):
+        stepper.advance()
+    assert (stepper.step, stepper.preset) == (1, "multigrid")
+    assert ("more smoothing" in caplog.text) == (fd.COMM_WORLD.rank == 0)
 
 
 def test_more_ranks_than_coarse_cells_on_any_rank_count():
