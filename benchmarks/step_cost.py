@@ -15,7 +15,7 @@ import time
 SIZES = {
     "quadrilateral": {"2/2": 136, "1/1": 272, "2/1": 160, "1b": 192, "2b": 112},
     "triangle": {"2/2": 136, "1/1": 272, "2/1": 160, "1b": 160, "2b": 96},
-    "hexahedron": {"2/2": 16, "1/1": 28, "2/1": 16, "1b": 24, "2b": 12},
+    "hexahedron": {"2/2": 16, "1/1": 28, "2/1": 16},
     "tetrahedron": {"2/2": 16, "1/1": 28, "2/1": 16, "1b": 16, "2b": 10},
 }
 
@@ -88,6 +88,8 @@ def main():
         return
     print("| Cells | Elements | Refined | Unknowns | Solver | Iterations | us | GB | Estimate |\n" + "|---" * 9 + "|")
     for shape, elements, is_refined in itertools.product(options.shapes, options.elements, (True, False)):
+        if elements not in SIZES[shape] or (is_refined and elements.endswith("b")):  # bubbles need no parent
+            continue
         cells, preset = options.scale * SIZES[shape][elements], options.preset
         in_own_process(shape, cells, elements, is_refined, 1, preset)  # fills the kernel cache
         found = in_own_process(shape, cells, elements, is_refined, options.steps, preset)

@@ -6,7 +6,7 @@ import firedrake as fd
 
 from firedrake_lps import backend
 from firedrake_lps.backend import Mesh
-from firedrake_lps.errors import require_integer
+from firedrake_lps.errors import InputError, require_integer
 
 MASS_SOLVER = {"mat_type": "aij", "ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15}
 
@@ -15,7 +15,7 @@ def enriched_element(mesh: Mesh, degree: int, *, projection_degree: int | None =
     """Return the Lagrange element plus the bubbles that a cell-wise projection needs.
 
     On simplices this is P_r + b P_s, with b the product of the barycentric coordinates. On
-    quadrilaterals and hexahedra it is Q_r + b Q_s, the smallest space that Firedrake can express
+    quadrilaterals it is Q_r + b Q_s, the smallest space that Firedrake can express
     around the papers' Q_r + span(b x_i^s).
 
     Parameters
@@ -33,6 +33,8 @@ def enriched_element(mesh: Mesh, degree: int, *, projection_degree: int | None =
     )
     cell = mesh.ufl_cell()
     bubble_degree = inner + (cell.topological_dimension + 1 if cell.is_simplex else 2)
+    if cell.cellname == "hexahedron" and bubble_degree > degree:
+        raise InputError("Firedrake has no enriched elements on hexahedra. Use Lagrange elements on lps.refine(mesh).")
     family = "Lagrange" if cell.is_simplex else "Q"
     lagrange = fd.FiniteElement(family, cell, degree)
     if bubble_degree <= degree:
@@ -45,7 +47,7 @@ def enriched_element(mesh: Mesh, degree: int, *, projection_degree: int | None =
 
 
 def set_to(function: fd.Function, expression: backend.Expr) -> fd.Function:
-    """Interpolate where Firedrake can, and else project, as enriched quadrilaterals and hexahedra need."""
+    """Interpolate where Firedrake can, and else project, as enriched quadrilaterals need."""
     try:
         return function.interpolate(expression)
     except NotImplementedError:

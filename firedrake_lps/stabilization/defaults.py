@@ -29,7 +29,8 @@ def checked_method(given: Stabilization | None, equation: Equation) -> tuple[Sta
         method = GradientLPS(projection=Projection(allow_unstable=True), mu0=INF_SUP_MU0 * is_stable)
         terms, reason = method.checked_terms(equation), "the default for a low degree on refined simplices"
     except NoPatchesError:
-        method = ReducedSUPG() if is_stable else SUPGPSPG() if equation.is_flow else SUPG()
+        # The weight of grad-div is that of the LPS default for degree 2. Multigrid slows down as it grows.
+        method = ReducedSUPG(gamma0=0.05) if is_stable else SUPGPSPG(design="global") if equation.is_flow else SUPG()
         terms, reason = method.checked_terms(equation), "since the mesh has no parent level; lps.refine(mesh) gives LPS"
     log(equation.mesh.comm, logging.INFO, f"stabilization: {type(method).__name__}, {reason}")
     return method, terms

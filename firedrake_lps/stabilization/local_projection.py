@@ -54,10 +54,11 @@ class Projection:
             return
         degree, cell = polynomial_degrees(space)[0], kappa.mesh.ufl_cell()
         other = 'variant="alfeld" (barycentric patches)' if cell.is_simplex else "a mesh from lps.refine"
+        enriched = f"lps.enriched_element(mesh, {degree}) or " * (cell.cellname != "hexahedron")
         raise UnstableProjectionError(
             f"degree {degree} elements on a {cell.cellname} with {kappa.family}{kappa.degree} on "
             f"{kappa.patches.kind!r} patches have a local inf-sup constant of zero, so LPS is unstable. "
-            f"With the default Projection, use lps.enriched_element(mesh, {degree}) or {other}; "
+            f"With the default Projection, use {enriched}{other}; "
             "or pass Projection(allow_unstable=True); or leave out the model's `stabilization`."
         )
 

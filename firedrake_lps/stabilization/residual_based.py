@@ -1,5 +1,6 @@
 """The residual-based methods: Gelhard, Lube, Olshanskii and Starcke (7) to (9)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -22,15 +23,19 @@ def _inf_sup_design(s: Scales) -> tuple[Expr, Expr]:
     return gamma * (s.k / s.h) ** 2, gamma
 
 
-def _equal_order_design(s: Scales) -> tuple[Expr, Expr]:
+def _equal_order_design(s: Scales, speed: Expr | None = None) -> tuple[Expr, Expr]:
     """Return 1 / delta and gamma of (22), for unit constants and with h / k as the mesh size."""
     h = s.h / s.k
-    gamma = s.nu + s.local_speed * h + s.reaction * h**2
+    gamma = s.nu + (s.local_speed if speed is None else speed) * h + s.reaction * h**2
     return gamma / h**2, gamma
 
 
 # Each design with its default delta0 and gamma0.
-_DESIGNS = {"17": (_inf_sup_design, 1.0, 0.1), "22": (_equal_order_design, 0.35, 0.5)}
+_DESIGNS: dict[str, tuple[Callable[[Scales], tuple[Expr, Expr]], float, float]] = {
+    "17": (_inf_sup_design, 1.0, 0.1),
+    "22": (_equal_order_design, 0.35, 0.5),
+    "global": (lambda s: _equal_order_design(s, s.speed), 0.35, 0.1),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -43,7 +48,8 @@ class ResidualBased(Stabilization):
     ----------
     design
         ``"17"``, the default for inf-sup stable pairs: gamma ~ 1 and delta ~ h^2 / gamma.
-        ``"22"``, the default otherwise: both ~ h. delta keeps within their stability limit (13).
+        ``"22"``, the default otherwise: both ~ h. ``"global"``: (22) with the largest speed anywhere for
+        the local one, which Newton's method solves in half the iterations. delta keeps within their limit (13).
     delta0, gamma0
         The design's constants.
     delta, gamma

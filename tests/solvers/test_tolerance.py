@@ -109,17 +109,18 @@ class Units:
     gravity: float = 0.0
 
     def mesh(self, shape):
-        coarse = coarse_mesh(shape, 2)
+        is_refined = not shape.startswith("unrefined")
+        coarse = coarse_mesh(shape.split()[-1], 2 if is_refined else 8)
         coarse.coordinates.dat.data[:] = (coarse.coordinates.dat.data_ro**1.2 + self.origin) * self.length
-        mesh = lps.refine(coarse, 2)
+        mesh = lps.refine(coarse, 2) if is_refined else coarse
         return mesh, *(fd.SpatialCoordinate(mesh) / fd.Constant(self.length) - fd.Constant([self.origin] * 2))
 
 
-def solved(model, is_steady, preset, dt):
+def solved(model, is_steady, preset, dt, rtol=1e-6):
     if is_steady:
         lps.solve_steady(model, preset=preset)
         return
-    stepper = lps.TimeStepper(model, lps.CrankNicolson(), dt, preset=preset, max_substeps=1)
+    stepper = lps.TimeStepper(model, lps.CrankNicolson(), dt, preset=preset, rtol=rtol, max_substeps=1)
     for _ in range(3):
         stepper.advance()
     assert stepper.preset == preset
@@ -141,7 +142,9 @@ def scaled_flow(shape, pair, preset, is_steady, is_open, units):
         bcs=[fd.DirichletBC(space.sub(0), profile, moving), fd.DirichletBC(space.sub(0), 0, walls)],
     )
     assert (flow.nullspace is None) == is_open
-    solved(flow, is_steady, preset, 0.05 * units.length / units.speed)
+    # Multigrid stops just below rtol, and a Taylor-Hood pressure's error is then fifty times that.
+    rtol = 1e-8 if (pair, preset) == ("2/1", "multigrid") else 1e-6
+    solved(flow, is_steady, preset, 0.05 * units.length / units.speed, rtol)
     static = head if is_open else fd.Constant(units.gravity) * (0.5 - y)
     dynamic = fd.Function(flow.pressure.function_space()).interpolate(flow.pressure / speed**2 - static)
     return flow.velocity.dat.data_ro / units.speed, dynamic.dat.data_ro
@@ -153,6 +156,8 @@ FLOWS = [
     ("triangle", "2/1", "direct"),
     pytest.param("triangle", "2/2", "multigrid", marks=pytest.mark.slow),
     pytest.param("triangle", "1b/1b", "direct", marks=pytest.mark.slow),
+    pytest.param("unrefined triangle", "1/1", "multigrid", marks=pytest.mark.slow),
+    pytest.param("unrefined triangle", "2/1", "multigrid", marks=pytest.mark.slow),
 ]
 offsets = st.sampled_from([0.0, 1e3, 1e6])
 

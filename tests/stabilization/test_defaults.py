@@ -23,6 +23,10 @@ OTHER_DEFAULTS = [
     pytest.param("tetrahedron", True, "1/1", marks=SLOW),
     pytest.param("tetrahedron", True, "2/1", marks=SLOW),
     pytest.param("tetrahedron", True, "2", marks=SLOW),
+    pytest.param("triangle", False, "1/1", marks=SLOW),
+    pytest.param("tetrahedron", False, "1/1", marks=SLOW),
+    pytest.param("tetrahedron", False, "2/1", marks=SLOW),
+    pytest.param("hexahedron", False, "1/1", marks=SLOW),
 ]
 
 
@@ -52,7 +56,7 @@ def test_a_polynomial_in_the_space_is_reproduced(shape, is_refined, name):
 @SLOW
 @pytest.mark.parametrize(("shape", "is_refined", "name"), OTHER_DEFAULTS)
 def test_order(shape, is_refined, name):
-    k, cells = int(name[0]), (4, 8) if shape == "tetrahedron" else (8, 16)
+    k, cells = int(name[0]), (4, 8) if shape.endswith("hedron") else (8, 16)
     for nu, norm, order in ((1.0, "H1", k), (1e-6, "L2", k if name == "2/1" else k + 0.5)):
         errors = []
         for n in cells:
@@ -104,3 +108,12 @@ def test_each_remedy_of_a_refusal_works(cause):
             flow(**refused)
         lps.solve_steady(model := flow(**refused | change), **ASSEMBLED)
         assert lps.Probe(model.velocity, (0.5, 0.5))()[0] == pytest.approx(-0.2, abs=0.07)
+
+
+def test_no_refusal_sends_hexahedra_to_enriched_elements():
+    mesh = coarse_mesh("hexahedron", 2)
+    with pytest.raises(lps.InputError, match=r"no enriched elements on hexahedra.*lps\.refine"):
+        lps.enriched_element(mesh, 1)
+    with pytest.raises(lps.InputError, match="no parent level") as refusal:
+        lps.Fluctuation(mesh, 0)
+    assert "enriched" not in str(refusal.value)
