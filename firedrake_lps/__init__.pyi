@@ -68,6 +68,7 @@ from .stabilization.residual_based import (
 from .stabilization.scales import Scales as Scales
 from .stabilization.streamline import StreamlineLPS as StreamlineLPS
 from .stabilization.three_term import ThreeTermLPS as ThreeTermLPS
+from .timestepping.runge_kutta import ESDIRK4 as ESDIRK4
 from .timestepping.schemes import (
     BDF2 as BDF2,
     CrankNicolson as CrankNicolson,

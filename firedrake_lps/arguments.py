@@ -13,7 +13,7 @@ _EPILOG = "exit status: 0 finished, 75 stopped early and resumable, 2 bad input,
 
 
 def parser() -> argparse.ArgumentParser:
-    """Return the parser. The chosen subcommand is ``action``, and a case's class is ``case``."""
+    """Return the parser. The subcommand is ``action``, a case's class is ``case``, and what is not given is None."""
     top = argparse.ArgumentParser(
         prog="firedrake-lps", description="Run flows with local projection stabilization.", epilog=_EPILOG
     )
@@ -32,6 +32,10 @@ def parser() -> argparse.ArgumentParser:
         "resume", help="continue a run, on any number of ranks", epilog=_EPILOG, allow_abbrev=False
     )
     resume.add_argument("--t-end", type=float, metavar="T", help="a later final time")
+    resume.add_argument("--dt", type=float, metavar="X", help="another step size")
+    resume.add_argument(
+        "--tolerance", type=float, metavar="X", help="another tolerance for the steps, or 0 to fix them"
+    )
     _add_run_options(resume)
     info = actions.add_parser("info", help="show a run's settings, progress and checkpoints")
     plot = actions.add_parser("plot", help="draw a finished or running job")
@@ -53,13 +57,14 @@ def _add_case_options(run: argparse.ArgumentParser, case: type[Case]) -> None:
         description = option_metadata(case, field.name)["help"]
         kind: Any = (*typing.get_args(types[field.name]), types[field.name])[0]
         if kind is bool:
-            group.add_argument(flag(field.name), action="store_true", help=description)
+            action: Any = argparse.BooleanOptionalAction if field.default else "store_true"
+            group.add_argument(flag(field.name), action=action, default=None, help=description)
             continue
         choices = option_metadata(case, field.name)["choices"]
         description += f": {', '.join(choices)}" if choices else ""
         description += "" if field.default is None else f" (default: {field.default})"
         metavar = {float: "X", int: "N"}.get(kind, "NAME" if choices else "PATH")
-        group.add_argument(flag(field.name), type=kind, default=field.default, help=description, metavar=metavar)
+        group.add_argument(flag(field.name), type=kind, help=description, metavar=metavar)
 
 
 def _add_run_options(parser: argparse.ArgumentParser) -> None:
@@ -75,6 +80,7 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
         metavar="STEPS",
         help="steps between ParaView snapshots, 0 for none (default: about 20 in all)",
     )
+    group.add_argument("--fields-interval", type=float, metavar="T", help="time between ParaView snapshots")
     group.add_argument(
         "--walltime", metavar="HH:MM:SS", help="checkpoint and exit with 75 before this much time has passed"
     )

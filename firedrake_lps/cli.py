@@ -91,6 +91,7 @@ def _run_keywords(options: argparse.Namespace) -> dict[str, Any]:
     for name, minimum in (("checkpoint_every", 1), ("keep_checkpoints", 1), ("fields_every", 0)):
         require_integer(flag(name), given.get(name, minimum), minimum=minimum)
     require_positive("--checkpoint-minutes", given.get("checkpoint_minutes", 1))
+    require_positive("--fields-interval", given.get("fields_interval", 1))
     walltime_seconds(given.get("walltime", 1))
     return given
 
@@ -98,11 +99,14 @@ def _run_keywords(options: argparse.Namespace) -> dict[str, Any]:
 def _new_run(options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, dict[str, Any]]:
     from firedrake_lps.runs.storage.checkpoint_file import find_checkpoint
 
-    values = {field.name: getattr(options, field.name) for field in dataclasses.fields(options.case)}
+    names = [field.name for field in dataclasses.fields(options.case)]
+    values = {name: value for name in names if (value := getattr(options, name)) is not None}
+    case = options.case.resolved(**values)
     if options.start_from is not None:
-        on_root(comm, lambda: find_checkpoint(Path(options.start_from)))
-        values["start_from"] = os.path.abspath(options.start_from)
-    case = options.case(**values)
+        stored_time = on_root(comm, lambda: find_checkpoint(Path(options.start_from)))[1]["t"]
+        if case.keep_time and case.t_end < stored_time:
+            raise InputError(f"{options.start_from} is at t = {stored_time:g}. Give a later --t-end.")
+        case = dataclasses.replace(case, start_from=os.path.abspath(options.start_from))
     if options.output is None:
         return case, on_root(comm, lambda: fresh_folder(case.name)), {}
     on_root(comm, RunFolder(options.output).require_no_run)
@@ -123,7 +127,14 @@ def _stored_run(options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, di
     if command.get("case") not in all_cases():
         raise InputError(f"{folder.path} was written by a script. Run that script again, with resume=True.")
     values = command["options"] | ({} if options.t_end is None else {"t_end": options.t_end, "steady": False})
+    if options.dt is not None:
+        values["dt"] = options.dt
+    if options.tolerance is not None:
+        fixed = dict.fromkeys(("tolerance", "min_dt", "max_dt", "max_courant"))
+        values |= fixed if options.tolerance == 0 else {"tolerance": options.tolerance}
     stored = {name: value for name, value in command["run"].items() if value is not None}
+    if options.fields_every is not None or options.fields_interval is not None:  # either replaces the other
+        stored = {name: value for name, value in stored.items() if not name.startswith("fields_")}
     return all_cases()[command["case"]](**values), folder.path, stored
 
 

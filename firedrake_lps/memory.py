@@ -11,29 +11,36 @@ from firedrake_lps.parallel import Comm, on_any_rank
 _GROUP_LIMITS = ("memory.max", "memory.limit_in_bytes")  # cgroups 2 and 1, as schedulers set them
 _BYTES_PER_RANK = 3.7e8
 _BYTES_PER_CELL = {1: 500, 2: 1000, 3: 2000}
+_ALGEBRAIC_BYTES = {1: 0, 2: 1100, 3: 3000}  # for each unknown at a vertex
 _PLANE_FILL, _SPACE_FILL = 600, 1000
 
 
 @dataclass(frozen=True)
 class ProblemSize:
-    """What the memory of a solve depends on."""
+    """What the memory of a solve depends on. Without `cells`, the elements are taken to be Lagrange's."""
 
     unknowns: int
     dimension: int
     degree: int
     is_simplex: bool = False
+    is_refined: bool = True
+    cells: int | None = None
 
     def needed_bytes(self, preset: str, ranks: int) -> float:
         """Estimate the peak memory of a flow over all ranks. The constants are fitted to benchmarks/step_cost.py."""
-        n, d, k = self.unknowns, self.dimension, self.degree
-        cells = n / (d + 1) / k**d * (math.factorial(d) if self.is_simplex else 1)
+        n, d = self.unknowns, self.dimension
+        cells_per_vertex = math.factorial(d) if self.is_simplex else 1
+        cells = self.cells or n / (d + 1) / self.degree**d * cells_per_vertex
+        at_vertices = min((d + 1) * cells / cells_per_vertex, n)
         if preset == "multigrid":
-            neighbours = (k + 2) ** d * (0.45 if d == 3 else 0.75) ** self.is_simplex
-            has_patch_factors = d == 2 and not self.is_simplex
-            solver = n * (1500.0 * k if has_patch_factors else 600 + 6 * (d + 1) * neighbours)
+            k = min((n / at_vertices) ** (1 / d), self.degree)  # a Taylor-Hood pair lies between two degrees
+            neighbours = (k + 2) ** 3 * 0.45**self.is_simplex if d == 3 else (2 * k + 2) ** d * 0.75**self.is_simplex
+            solver = n * (300 * (5 - d) + 6 * (d + 1) * neighbours)
+            solver += at_vertices * _ALGEBRAIC_BYTES[d] * (not self.is_refined)
         else:
-            solver = n * (_PLANE_FILL * math.log2(n) if d < 3 else _SPACE_FILL * n ** (1 / 3))
-            solver *= 0.45 if self.is_simplex else 1
+            coupled = min(n, at_vertices * self.degree**d)  # bubbles cause no fill
+            fill = coupled * (_PLANE_FILL * math.log2(coupled) if d < 3 else _SPACE_FILL * coupled ** (1 / 3))
+            solver = fill * 0.45**self.is_simplex + 1500 * d * (n - coupled)
         return ranks * _BYTES_PER_RANK + cells * _BYTES_PER_CELL[d] + solver
 
 

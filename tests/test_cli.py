@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from commands import CLI, PYTHON, run
+from commands import CLI, PYTHON, ROOT, run
 
 import firedrake_lps as lps
 from firedrake_lps.cli import main
@@ -30,6 +30,7 @@ def test_the_main_job(folder, cells, ranks):
     output = run(*CLI, "run", "cavity", *options, cwd=folder, ranks=ranks)
     assert output.count("step 400/400") == 1
     assert "\r" not in output
+    assert output.count("under-resolved") == 1
     job = folder / "cavity"
     history, summary = lps.read_history(job), json.loads((job / "summary.json").read_text())
     assert ",".join(history).startswith(COLUMNS)
@@ -43,12 +44,25 @@ def test_the_main_job(folder, cells, ranks):
     assert all((job / name).stat().st_size for name in ("flow.png", "fields.pvd", "checkpoints/step_00000400.h5"))
 
 
+@pytest.mark.parametrize("re", [10_000, *(pytest.param(re, marks=pytest.mark.slow) for re in (5000, 7500))])
+def test_the_default_run_is_within_one_percent_and_does_not_warn(folder, re):
+    assert "under-resolved" not in run(*CLI, "run", "cavity", "--re", re, "--fields-every", 0, cwd=folder)
+    history, (t, energy) = lps.read_history(folder / "cavity"), reference_energy(re)
+    assert np.interp(t, history["t"], history["kinetic_energy"]) == pytest.approx(energy, rel=0.01)
+
+
+def reference_energy(re):
+    return np.loadtxt(ROOT / f"benchmarks/race/energy_{re}.csv", delimiter=",", skiprows=1).T
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
         ("--cells 7", "--cells must be even"),
         ("--dt 0", "--dt must be"),
         ("--dt nan", "--dt must be"),
+        ("--tolerance 5", "relative error"),
+        ("--keep-time", "needs --start-from"),
         ("--re -5", "--re must be"),
         ("--re inf", "--re must be"),
         ("--alpha0 0", "no pressure stabilization"),

@@ -42,10 +42,10 @@ def test_the_manuals_commands_parse_and_name_files_that_exist():
 @pytest.mark.slow
 def test_the_cavity_script_is_the_main_job(folder):
     run(*PYTHON, ROOT / "examples/cavity.py", cwd=folder, ranks=2)
-    lps.Cavity(t_end=1).run(folder / "command", fields_every=0, progress=False)
+    lps.Cavity.resolved(t_end=1).run(folder / "command", fields_every=0, progress=False)
     script, command = (lps.read_history(folder / name)["kinetic_energy"] for name in ("cavity-script", "command"))
-    assert len(script) == 401
-    assert script[:21] == pytest.approx(command, rel=1e-5)
+    assert len(script) == 201
+    assert script[:11] == pytest.approx(command, rel=1e-5)
 
 
 @pytest.mark.slow

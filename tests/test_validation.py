@@ -108,3 +108,11 @@ def test_graded_cavity(values):
 def test_default_constants(values):
     too_weak, default, too_strong = values("default_constants").values()
     assert default < min(too_weak, too_strong)
+
+
+def test_the_unresolved_share_ranks_runs_as_their_errors_do(values):
+    found = values("resolution")
+    shares, errors = ([value for name, value in found.items() if name.endswith(end)] for end in ("share", "error"))
+    assert shares == sorted(shares, reverse=True)
+    assert errors == sorted(errors, reverse=True)
+    assert errors[-1] > 0.01 and shares[-1] > 0.1

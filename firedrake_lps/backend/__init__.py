@@ -33,7 +33,14 @@ from firedrake_lps.backend.meshes import (
     quiet_point_location,
     refinement,
 )
-from firedrake_lps.backend.solvers import PreconditionerContext, release_memory, set_nullspace, with_default_options
+from firedrake_lps.backend.solvers import (
+    PreconditionerContext,
+    lent,
+    release_memory,
+    return_free_memory,
+    set_nullspace,
+    with_default_options,
+)
 from firedrake_lps.backend.types import Expr, Mesh, Nullspace, Parameters, Space
 from firedrake_lps.backend.vectors import (
     any_rank_marks,

@@ -1,6 +1,8 @@
 """What Firedrake's own solvers do behind the scenes."""
 
+import ctypes
 import gc
+import weakref
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -20,6 +22,29 @@ def release_memory(comm: Comm) -> None:
     for _ in range(3):  # a freed solver lets go of Python contexts, which hold matrices in turn
         gc.collect()
         PETSc.garbage_cleanup(comm)
+    return_free_memory()
+
+
+def return_free_memory() -> None:
+    """Give back to the system what the temporary arrays of a set-up took. The GNU C library would keep it."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
+
+
+class _Lent:
+    def __init__(self, context: object) -> None:
+        self._context = weakref.ref(context)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context(), name)
+
+
+def lent(context: object) -> Any:
+    """Return a Python context for PETSc to hold, which does not keep the real one alive.
+
+    In parallel, the PETSc objects that a context lets go of while PETSc collects its garbage are never freed.
+    """
+    return _Lent(context)
 
 
 def with_default_options(parameters: dict[str, Any], arguments: Sequence[ufl.Argument]) -> dict[str, Any]:

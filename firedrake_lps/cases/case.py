@@ -7,10 +7,11 @@ import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 from firedrake_lps.errors import InputError, choose, require_positive
 from firedrake_lps.parallel import on_root
+from firedrake_lps.timestepping.control import StepLimits
 from firedrake_lps.timestepping.schemes import SCHEMES
 
 if TYPE_CHECKING:
@@ -50,7 +51,11 @@ class Case:
     name: ClassVar[str]
 
     re: float = option(1e4, "the Reynolds number")
-    dt: float = option(0.05, "the step size")
+    dt: float = option(0.05, "the step size; with --tolerance, the first one")
+    tolerance: float | None = option(None, "choose the steps so that each has about this relative error")
+    min_dt: float | None = option(None, "the shortest step that may be chosen")
+    max_dt: float | None = option(None, "the longest step that may be chosen")
+    max_courant: float | None = option(None, "choose the steps so that the Courant number stays below this")
     t_end: float = option(20.0, "the final time")
     steady: bool = option(False, "solve for the steady flow instead")
     scheme: str = option("crank-nicolson", "the time scheme", SCHEMES)
@@ -60,10 +65,12 @@ class Case:
     delta0: float | None = option(None, "the constant of the velocity stabilization (default: the method's)")
     alpha0: float | None = option(None, "the constant of the pressure stabilization (default: the method's)")
     mu0: float | None = option(None, "the constant of the divergence stabilization (default: the method's)")
-    rtol: float = option(1e-6, "the tolerance, relative to a step's residual at the previous state")
+    rtol: float = option(1e-6, "the solver's tolerance, relative to a step's residual at the previous state")
     iteration: str = option("newton", "the nonlinear iteration", ("newton", "oseen"))
     solver: str | None = option(None, "the linear solver (default: the faster)", ("direct", "multigrid"))
     start_from: str | None = option(None, "a run folder or checkpoint to take the initial state from")
+    keep_time: bool = option(False, "with --start-from, go on from the stored time")
+    consistent_start: bool = option(False, "project the initial state first, as steps that adapt always do")
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -78,6 +85,17 @@ class Case:
             raise InputError(f"--stabilization {self.stabilization} has no {flag(unused.pop())}")
         if self.rtol >= 1:
             raise InputError(f"--rtol must be below 1, not {self.rtol:g}")
+        if self.keep_time and (self.start_from is None or self.steady):
+            raise InputError("--keep-time needs --start-from, and a run that is not --steady")
+        StepLimits(**self._limits())
+
+    @classmethod
+    def resolved(cls, **options: Any) -> Self:
+        """Return the case that the command runs when it is given just these options."""
+        return cls(**options)
+
+    def _limits(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(StepLimits)}
 
     def _constants(self) -> dict[str, float]:
         return {name: value for name in ("delta0", "alpha0", "mu0") if (value := getattr(self, name)) is not None}
@@ -136,7 +154,10 @@ class Case:
         """Return the time stepper."""
         from firedrake_lps.timestepping.stepper import TimeStepper
 
-        return TimeStepper(flow, SCHEMES[self.scheme](), self.dt, rtol=self.rtol, **self._solver_keywords())
+        keywords: dict[str, Any] = (
+            self._limits() | self._solver_keywords() | {"consistent_start": self.consistent_start or None}
+        )
+        return TimeStepper(flow, SCHEMES[self.scheme](), self.dt, rtol=self.rtol, **keywords)
 
     def run(self, output: str | Path, **keywords: Unpack[CaseKeywords]) -> dict[str, Any]:
         """Run the case; the keywords are those of `lps.run`."""
@@ -146,11 +167,12 @@ class Case:
 
         flow = self.model()
         stepper = self.stepper(flow)
+        stepper.dt = stepper.dt  # as an assignment, it may differ from a resumed run's
 
         def initial() -> Statistics | None:
             if self.start_from is None:
                 return self.initialize(flow)
-            start_from(flow, self.start_from)
+            start_from(flow, self.start_from, keep_time=False if self.steady else self.keep_time or None)
             return self.solve_steady(flow) if self.steady else None
 
         def report() -> dict[str, Any]:
@@ -169,7 +191,7 @@ class Case:
         )
 
 
-STORED_RUN_OPTIONS = ("checkpoint_every", "checkpoint_minutes", "keep_checkpoints", "fields_every")
+STORED_RUN_OPTIONS = ("checkpoint_every", "checkpoint_minutes", "keep_checkpoints", "fields_every", "fields_interval")
 
 
 def option_metadata(case: type[Case], name: str) -> Any:

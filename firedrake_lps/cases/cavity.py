@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -21,11 +21,17 @@ if TYPE_CHECKING:
     from firedrake_lps.timestepping.stepper import TimeStepper
 
 _LID = 4
+_RESOLVING: dict[str, Any] = {"grading": 0.95, "dt": 0.1, "rtol": 1e-4}
+_RESOLVING_CONSTANTS: dict[str, Any] = {"delta0": 0.025, "alpha0": 2.0}  # of gradient LPS
 
 
 @dataclass(frozen=True, kw_only=True)
 class Cavity(Case):
-    """Braack and Burman's unsteady cavity (7.2): Re = 10^4, from the steady flow at Re = 1000."""
+    """Braack and Burman's unsteady cavity (7.2): Re = 10^4, from the steady flow at Re = 1000.
+
+    With neither --cells nor --grading, the command keeps the energy within 1% by other defaults:
+    --grading 0.95 --dt 0.1 --rtol 1e-4 --delta0 0.025 --alpha0 2.
+    """
 
     name: ClassVar[str] = "cavity"
     dimension: ClassVar[int] = 2
@@ -42,6 +48,14 @@ class Cavity(Case):
             )
         if not 0 <= self.grading < 1:
             raise InputError(f"--grading must be at least 0 and below 1, not {self.grading}")
+
+    @classmethod
+    def resolved(cls, **options: Any) -> Self:
+        """Return the case that the command runs: unless the options choose a mesh, one that resolves the flow."""
+        if cls.dimension != 2 or options.keys() & {"cells", "grading"}:
+            return cls(**options)
+        is_tuned = options.get("stabilization", "gradient") == "gradient"
+        return cls(**_RESOLVING | (_RESOLVING_CONSTANTS if is_tuned else {}) | options)
 
     def _levels(self, ranks: int) -> int:
         """Return the number of refinements. The ranks share out the coarsest cells, so there must be enough."""

@@ -32,6 +32,7 @@ class Cylinder(Case):
     re: float = 100.0
     dt: float = 0.005
     t_end: float = 8.0
+    consistent_start: bool = True
     levels: int = option(3, "refinements of the coarse mesh of 75 quadrilaterals")
 
     def __post_init__(self) -> None:

@@ -1,7 +1,9 @@
 """Incompressible flow: Oseen, Stokes and Navier-Stokes."""
 
+import dataclasses
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Required, TypedDict, Unpack
 
 import firedrake as fd
@@ -10,6 +12,7 @@ from ufl import div, dot, grad
 
 from firedrake_lps import backend
 from firedrake_lps.assembly.conditions import BoundaryConditions
+from firedrake_lps.assembly.vectors import FunctionalAssembler
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
 from firedrake_lps.meshes.patches import Patches
@@ -17,6 +20,7 @@ from firedrake_lps.models.enclosure import Enclosure
 from firedrake_lps.models.model import Smoothing, require_function
 from firedrake_lps.models.placeholders import Dt, lagged
 from firedrake_lps.models.stabilized import BoundaryData, Data, StabilizedModel, VectorData, as_data, as_viscosity
+from firedrake_lps.projection.algebra import derivative
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
 from firedrake_lps.stabilization.base import Stabilization
 from firedrake_lps.stabilization.equation import Equation, default_quadrature_degree
@@ -159,19 +163,43 @@ class IncompressibleFlow(StabilizedModel):
         (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
         diffusion = theta * _DIFFUSION_PER_GRAD_DIV * mu * ufl.inner(grad(u), grad(v))
         if not equation.is_inf_sup_stable:
-            return Smoothing(LPSForm(diffusion * equation.dx))
+            return Smoothing(LPSForm(diffusion * equation.dx), excess=self._excess_pressure_terms(rate))
         # A share of the Schur complement. Half these weights risk a breakdown, and twice them cost iterations.
         s = self.stabilization.scales(equation, Patches.of(self.mesh, "cell"))
         transport = 1.2 * (mu + s.nu) * (s.k / s.h) ** 2 + 0.2 * s.local_speed * s.k / s.h
         pressure = time_scale(s, 10 * (rate + theta * s.reaction) + theta * transport) * dot(grad(p), grad(q))
         return Smoothing(
-            LPSForm((diffusion + pressure) * equation.dx), LPSForm(_LINEAR_PRESSURE * pressure * equation.dx)
+            LPSForm((diffusion + pressure) * equation.dx),
+            linear_level=LPSForm(_LINEAR_PRESSURE * pressure * equation.dx),
         )
 
     def _squares(self) -> dict[str, Form]:
         return super()._squares() | {
             "divergence": (div(self.equation.u) - self.equation.divergence) ** 2 * self.equation.dx
         }
+
+    def _excess_pressure_terms(self, rate: Expr | float) -> LPSForm:
+        """Return the part of the pressure's LPS terms by which their weight exceeds the step.
+
+        The fine mesh's terms barely see a coarser level's pressures, whose equation has the step as its weight.
+        """
+        terms = derivative(as_lps_form(self._terms.pressure), self.state).terms if isinstance(rate, fd.Constant) else ()
+        return LPSForm(terms=[dataclasses.replace(t, weight=ufl.max_value(t.weight - 1 / rate, 0)) for t in terms])
+
+    @cached_property
+    def _rescaled_grad_div(self) -> FunctionalAssembler:
+        """What changes the dissipation if the weight of grad-div is the speed times the spacing of the nodes."""
+        equation, s = self.equation, self.stabilization.scales(self.equation, Patches.of(self.mesh, "cell"))
+        weight = ufl.sqrt(dot(equation.wind, equation.wind)) * s.h / s.k - self._terms.grad_div
+        return FunctionalAssembler(weight * (div(equation.u) - equation.divergence) ** 2 * equation.dx)
+
+    def _unresolved_share(self, diagnostics: Mapping[str, float]) -> float | None:
+        if not {"physical_dissipation", "artificial_dissipation"} <= diagnostics.keys():
+            return None
+        resolved, unresolved = diagnostics["physical_dissipation"] ** 2, diagnostics["artificial_dissipation"] ** 2
+        if self.equation.is_inf_sup_stable:  # its weight does not shrink with the cells, or there is none at all
+            unresolved = max(unresolved + self._rescaled_grad_div(), 0.0)
+        return unresolved / (unresolved + resolved) if unresolved > 0 else 0.0
 
     def diagnostics(self) -> dict[str, float]:
         """Return the kinetic energy, both dissipations, and the L2 norm of the divergence's error."""

@@ -1,8 +1,10 @@
 """An equation in space and time, ready for the steady solver, the time stepper and the run loop."""
 
 import dataclasses
+import weakref
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -14,6 +16,7 @@ from firedrake_lps.assembly.conditions import BoundaryConditions, boundary_expre
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
 from firedrake_lps.meshes.tags import require_tags
+from firedrake_lps.models.courant import CrossingRate
 from firedrake_lps.models.placeholders import Lagged, Rate, placeholders, without_aliases
 from firedrake_lps.projection.algebra import replace
 from firedrake_lps.projection.fields import PatchField, all_coefficients, patch_fields
@@ -22,9 +25,18 @@ from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
 
 @dataclasses.dataclass(frozen=True)
 class Smoothing:
-    """What multigrid adds to a Jacobian: in its smoother, and on top of that on a level of linear elements."""
+    """How multigrid changes a Jacobian.
+
+    Attributes
+    ----------
+    smoother, linear_level
+        What its smoothers add, and what a level of linear elements adds to that.
+    excess
+        The part of the LPS terms that has to fade on coarser levels.
+    """
 
     smoother: LPSForm = dataclasses.field(default_factory=LPSForm)
+    excess: LPSForm = dataclasses.field(default_factory=LPSForm)
     linear_level: LPSForm = dataclasses.field(default_factory=LPSForm)
 
 
@@ -44,6 +56,8 @@ class Model:
         The Constant that the data depend on. The stepper sets it.
     nullspace
         As in Firedrake. It is taken to be the transpose's null space too.
+    wind
+        The velocity that convects, for the Courant number. By default it is what `lagged` marks, if that is one.
 
     Attributes
     ----------
@@ -61,6 +75,7 @@ class Model:
         bcs: BoundaryConditions = None,
         time: fd.Constant | None = None,
         nullspace: backend.Nullspace | None = None,
+        wind: Expr | None = None,
     ) -> None:
         require_function(state)
         self._written = as_lps_form(residual)
@@ -80,6 +95,12 @@ class Model:
             integral.subdomain_id() for integral in integrals if integral.integral_type() == "exterior_facet"
         ]
         require_tags(self.mesh, [[bc.sub_domain for bc in self.bcs], on_boundary])
+        shape = (self.mesh.geometric_dimension,)
+        if wind is not None and getattr(wind, "ufl_shape", None) != shape:
+            raise InputError(f"wind must be a UFL vector of shape {shape}")
+        marked = (marker.part for marker in placeholders(self.residual, Lagged) if marker.part.ufl_shape == shape)
+        self._transport = next(marked, None) if wind is None else wind
+        self._steppers: weakref.WeakSet[Any] = weakref.WeakSet()  # they follow `start_from` to a stored time
 
     @property
     def fields(self) -> dict[str, fd.Function]:
@@ -97,13 +118,24 @@ class Model:
 
     def by_kind(self, differential: Expr, algebraic: Expr) -> Expr:
         """Return a state that takes its components with a time derivative from one state, and the rest from another."""
-        evolving = {component for rate in placeholders(self.residual, Rate) for component in rate.components}
+        evolving = self._evolving_components()
         if len(evolving) == np.prod(self.state.ufl_shape, dtype=int):
             return differential
         entries = np.empty(self.state.ufl_shape, dtype=object)
         for component in np.ndindex(entries.shape):
             entries[component] = (differential if component in evolving else algebraic)[component]
         return ufl.as_tensor(entries.tolist())
+
+    def _evolving_components(self) -> set[tuple[int, ...]]:
+        return {component for rate in placeholders(self.residual, Rate) for component in rate.components}
+
+    @cached_property
+    def _crossing_rate(self) -> CrossingRate | None:
+        return None if self._transport is None else CrossingRate.of(self.mesh, self._transport)
+
+    def _courant_rate(self) -> float | None:
+        """Return the Courant number of a step of one unit of time, if the model has a wind."""
+        return None if self._crossing_rate is None else self._crossing_rate()
 
     def _require_steady_state(self) -> None:
         """Refuse equations that are known to be ill posed without their time derivatives."""
@@ -118,6 +150,10 @@ class Model:
     def diagnostics(self) -> dict[str, float]:
         """Return the numbers that a run's history records at each step."""
         return {}
+
+    def _unresolved_share(self, diagnostics: Mapping[str, float]) -> float | None:
+        """Return the share of the dissipation that the mesh does not resolve, if the model can tell."""
+        return None
 
     def settings(self) -> dict[str, Any]:
         """Return plain values that a checkpoint must agree with."""

@@ -27,6 +27,7 @@ class Lagged(fd.Function):
     """The unknown's own data under another name, which differentiation by the unknown passes over."""
 
     unknown: fd.Function
+    part: Expr
 
 
 def Dt(u: Expr) -> Expr:
@@ -45,7 +46,7 @@ def lagged(u: Expr) -> Expr:
     """
     unknown, _ = _selection("lagged", u)
     wind = Lagged(unknown.function_space(), val=unknown.dat, name="lagged")
-    wind.unknown = unknown
+    wind.unknown, wind.part = unknown, u
     return ufl.replace(u, {unknown: wind})
 
 

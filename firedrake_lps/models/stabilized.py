@@ -63,7 +63,7 @@ class StabilizedModel(Model):
         )
         is_transported = not _is_zero(equation.wind) and as_lps_form(terms.transport).arguments()
         self._needs_viscosity = not (is_transported or as_lps_form(extra).arguments()) and _is_zero(equation.reaction)
-        super().__init__(state, self._averaged + self._implicit, bcs=bcs, time=time)
+        super().__init__(state, self._averaged + self._implicit, bcs=bcs, time=time, wind=equation.wind)
 
     def time_levels(self) -> tuple[LPSForm, LPSForm]:
         """Split the residual into what a scheme may average over time levels, and what is always implicit."""

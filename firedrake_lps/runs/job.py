@@ -1,24 +1,24 @@
 """One stretch of a run: its steps, checkpoints and summaries."""
 
 import logging
-import math
 import time
 from collections import deque
 from typing import Any
 
 from firedrake_lps import __version__
-from firedrake_lps.errors import EXIT_STOPPED, InputError
+from firedrake_lps.errors import EXIT_STOPPED
 from firedrake_lps.parallel import log, on_any_rank, on_root
 from firedrake_lps.runs.options import Hooks, Schedule
 from firedrake_lps.runs.progress import Progress
-from firedrake_lps.runs.recorder import Recorder
+from firedrake_lps.runs.recorder import UNRESOLVED, Recorder
 from firedrake_lps.runs.stopping import StopSignals, is_out_of_time
 from firedrake_lps.runs.storage import history
 from firedrake_lps.runs.storage.checkpoints import Checkpoints
 from firedrake_lps.runs.storage.plain import as_plain
 from firedrake_lps.solvers.failure import ConvergenceError
 from firedrake_lps.solvers.steady import Statistics
-from firedrake_lps.timestepping.stepper import TimeStepper
+
+_POORLY_RESOLVED = 0.1  # docs/methods.md compares the share with true errors
 
 
 class RunStopped(SystemExit):
@@ -35,26 +35,15 @@ class RunStopped(SystemExit):
         self.reason = reason
 
 
-def last_step(stepper: TimeStepper, t_end: float) -> int:
-    """Return the number of the first step at or after `t_end`."""
-    last = math.ceil((t_end - stepper.start_time) / stepper.dt - 1e-6)
-    if last < stepper.step:
-        raise InputError(f"t_end = {t_end:g} lies before the run's present time, {stepper.t:g}")
-    return last
-
-
 class Job:
     """One stretch of a run, from its start or a checkpoint to its end or a stop."""
 
-    def __init__(
-        self, stepper: TimeStepper, t_end: float, recorder: Recorder, checkpoints: Checkpoints, hooks: Hooks
-    ) -> None:
-        self._stepper, self._recorder, self._checkpoints, self._hooks = stepper, recorder, checkpoints, hooks
-        self._folder, self._comm = recorder.folder, stepper.model.mesh.comm
-        self._last_step, self._request = (
-            last_step(stepper, t_end),
-            {"command": recorder.records.command, "t_end": t_end},
-        )
+    def __init__(self, recorder: Recorder, checkpoints: Checkpoints, hooks: Hooks) -> None:
+        self._recorder, self._checkpoints, self._hooks = recorder, checkpoints, hooks
+        self._folder, self._timetable, self._stepper = recorder.folder, recorder.timetable, recorder.timetable.stepper
+        self._comm = self._stepper.model.mesh.comm
+        self._request = {"command": recorder.records.command, "t_end": self._timetable.t_end}
+        self._timetable.steps_left()  # refuses an end before the restored time
         self._checkpoint_time, self._checkpoint_seconds = time.monotonic(), 0.0
 
     def begin(self, *, is_restored: bool) -> None:
@@ -72,6 +61,8 @@ class Job:
         began = time.perf_counter()
         try:
             outcome = self._hooks.initial() if self._hooks.initial else None
+            if self._timetable.steps_left():
+                self._stepper._start()
         except ConvergenceError as error:
             self.summarize("failed", reason=str(error))
             raise
@@ -80,26 +71,22 @@ class Job:
 
     def advance(self, schedule: Schedule, signals: StopSignals, *, progress: bool) -> None:
         """Take the remaining steps, or raise."""
-        stepper, bar = (
-            self._stepper,
-            Progress(self._stepper.step, self._last_step, enabled=progress and self._comm.rank == 0),
-        )
+        stepper, timetable = self._stepper, self._timetable
+        bar = Progress(stepper.step, stepper.step + timetable.steps_left(), enabled=progress and self._comm.rank == 0)
         durations: deque[float] = deque([0.0], maxlen=10)
         reason = None
         try:
-            while stepper.step < self._last_step and not (
-                reason := self._stop_reason(schedule, signals, max(durations))
-            ):
+            while timetable.steps_left() and not (reason := self._stop_reason(schedule, signals, max(durations))):
                 stepper.prepare()
                 began = time.perf_counter()
-                stepper.advance()
+                stepper.advance(timetable.next_landing()) if stepper.adapts else stepper.advance()
                 for callback in self._hooks.callbacks:
                     callback(stepper)
                 self._recorder.record(stepper.statistics, began)
                 durations.append(time.perf_counter() - began)
                 if on_any_rank(self._comm, schedule.is_due(stepper.step, time.monotonic() - self._checkpoint_time)):
                     self._checkpoint()
-                bar.advance(stepper.t)
+                bar.advance(stepper.t, timetable.steps_left())
         except ConvergenceError as error:
             # One from a callback comes after the step, whose row is then missing: no state to keep.
             if stepper.step in (self._recorder.last_recorded, self._checkpoints.last_step):
@@ -137,8 +124,17 @@ class Job:
         self._checkpoint_seconds = self._checkpoint_time - began
 
     def finish(self) -> dict[str, Any]:
-        """Write and return the last summary, with the user's report."""
-        return self.summarize("finished", results=as_plain(dict(self._hooks.report())) if self._hooks.report else {})
+        """Write and return the last summary, with the user's report. Say if the mesh was too coarse."""
+        summary = self.summarize("finished", results=as_plain(dict(self._hooks.report())) if self._hooks.report else {})
+        share = summary.get("mean", {}).get(UNRESOLVED, 0)
+        if share > _POORLY_RESOLVED and UNRESOLVED not in self._recorder.records.columns:
+            log(
+                self._comm,
+                logging.WARNING,
+                f"under-resolved: {share:.0%} of the dissipation is not physical, where a resolved flow has below "
+                f"{_POORLY_RESOLVED:.0%}. Refine the mesh, or grade it towards the walls and layers.",
+            )
+        return summary
 
     def summarize(self, status: str, **entries: Any) -> dict[str, Any]:
         """Write and return the summary."""

@@ -6,13 +6,14 @@ from typing import Any
 from firedrake_lps.diagnostics.averages import TimeAverage
 from firedrake_lps.errors import CheckpointError, InputError, require_finite
 from firedrake_lps.parallel import on_root
-from firedrake_lps.runs.job import Job, last_step
+from firedrake_lps.runs.job import Job
 from firedrake_lps.runs.options import Column, Hooks, Records, Schedule
 from firedrake_lps.runs.recorder import Recorder
 from firedrake_lps.runs.stopping import StopSignals
 from firedrake_lps.runs.storage import history
 from firedrake_lps.runs.storage.checkpoints import Checkpoints
 from firedrake_lps.runs.storage.folder import PathLike, RunFolder
+from firedrake_lps.runs.timetable import Timetable
 from firedrake_lps.timestepping.stepper import TimeStepper
 
 
@@ -27,6 +28,7 @@ def run(
     averages: Mapping[str, TimeAverage] | None = None,
     callbacks: Sequence[Callable[[TimeStepper], object]] = (),
     fields_every: int | None = None,
+    fields_interval: float | None = None,
     checkpoint_every: int | None = None,
     checkpoint_minutes: float = 10.0,
     keep_checkpoints: int = 3,
@@ -42,7 +44,7 @@ def run(
     stepper
         Its model's state is the initial condition.
     t_end
-        The run ends with the first step at or after this time.
+        The run ends with the first step at or after this time. Steps that adapt land on it.
     output
         The folder. One that holds a run is refused unless `resume` is set.
     resume
@@ -55,8 +57,8 @@ def run(
         Each `TimeAverage` is updated at every step, and saved.
     callbacks
         Each is called on all ranks with the stepper after every step.
-    fields_every
-        Steps between ParaView snapshots, or 0 for none. By default there are about twenty.
+    fields_every, fields_interval
+        The steps or the time between ParaView snapshots. 0 steps means none; by default there are about twenty.
     checkpoint_every, checkpoint_minutes, keep_checkpoints
         Checkpoint after this many steps or minutes, and at the start and the end. Keep the newest few.
     walltime
@@ -83,9 +85,11 @@ def run(
     if not isinstance(stepper, TimeStepper):
         raise InputError(f"run needs a TimeStepper, not a {type(stepper).__name__}")
     schedule = Schedule(checkpoint_every, checkpoint_minutes, keep_checkpoints, walltime)
-    records, hooks = Records(columns or {}, averages or {}, fields_every, command), Hooks(initial, callbacks, report)
-    folder, comm, t_end = RunFolder(output), stepper.model.mesh.comm, require_finite("t_end", t_end)
-    recorder = Recorder(folder, stepper, records, last_step(stepper, t_end))
+    records = Records(columns or {}, averages or {}, fields_every, fields_interval, command)
+    timetable = Timetable(stepper, require_finite("t_end", t_end), fields_every, fields_interval)
+    timetable.steps_left()  # refuses an end in the past before anything is written
+    folder, comm = RunFolder(output), stepper.model.mesh.comm
+    recorder = Recorder(folder, timetable, records)
     with StopSignals() as signals:
         try:
             on_root(comm, folder.lock)
@@ -96,7 +100,7 @@ def run(
             is_restored = resume and checkpoints.restore()
             if not is_restored:
                 on_root(comm, lambda: _require_no_history(folder))
-            job = Job(stepper, t_end, recorder, checkpoints, hooks)
+            job = Job(recorder, checkpoints, Hooks(initial, callbacks, report))
             job.begin(is_restored=is_restored)
             job.advance(schedule, signals, progress=progress)
             return job.finish()

@@ -50,11 +50,16 @@ class Records:
     columns: Mapping[str, Column]
     averages: Mapping[str, TimeAverage]
     fields_every: int | None
+    fields_interval: float | None
     command: Mapping[str, object] | None
 
     def __post_init__(self) -> None:
         if self.fields_every is not None:
             require_integer("fields_every", self.fields_every, minimum=0)
+        if self.fields_interval is not None:
+            require_positive("fields_interval", self.fields_interval)
+            if self.fields_every is not None:
+                raise InputError("give either fields_every or fields_interval, not both")
         if not all(map(callable, self.columns.values())):
             raise InputError("each column must be a function of no arguments, such as a Probe or a BoundaryForce")
 
@@ -76,6 +81,7 @@ class CaseKeywords(TypedDict, total=False):
     averages: Mapping[str, TimeAverage] | None
     callbacks: Sequence[Callable[[TimeStepper], object]]
     fields_every: int | None
+    fields_interval: float | None
     checkpoint_every: int | None
     checkpoint_minutes: float
     keep_checkpoints: int

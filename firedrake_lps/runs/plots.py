@@ -17,7 +17,17 @@ from firedrake_lps.runs.storage.history import read_history
 
 _PIXELS = 400_000
 _MOST_NODES = 150_000
-_BOOKKEEPING = ("step", "t", "seconds", "nonlinear_iterations", "linear_iterations")
+_FIRST_ROWS = 3  # BDF2 has the impulse in two steps
+_BOOKKEEPING = (
+    "step",
+    "t",
+    "seconds",
+    "nonlinear_iterations",
+    "linear_iterations",
+    "dt",
+    "courant",
+    "unresolved_share",
+)
 
 
 @matplotlib.rc_context({"text.parse_math": False, "text.usetex": False})  # names are text, dollar signs and all
@@ -50,6 +60,7 @@ def plot_run(folder: PathLike, file: PathLike | None = None) -> Path:
         for column in columns:
             chart.plot(history["t"], history[column], label=column.replace("_", " ").removesuffix(" dissipation"))
         chart.set(xlabel="t", ylabel=title)
+        _leave_out_first_spike(chart, np.array([history[column] for column in columns]))
         chart.grid(alpha=0.3)
         if len(columns) > 1:
             chart.legend()
@@ -66,6 +77,14 @@ def _charts(history: dict[str, np.ndarray]) -> dict[str, list[str]]:
     others = [name for name in history if name not in (*_BOOKKEEPING, *dissipations)]
     charts = {"dissipation": dissipations} if dissipations else {}
     return charts | {name.replace("_", " "): [name] for name in others[: 2 - len(charts)]}
+
+
+def _leave_out_first_spike(chart: Any, curves: np.ndarray) -> None:
+    """Scale to the later steps if the first ones hold the impulse that made the initial data consistent."""
+    later = curves[:, _FIRST_ROWS:]
+    if later.shape[1] >= _FIRST_ROWS and np.isfinite(curves).all() and np.ptp(curves) > 10 * np.abs(later).max() > 0:
+        margin = 0.05 * (np.ptp(later) or np.abs(later).max())
+        chart.set_ylim(later.min() - margin, later.max() + margin)
 
 
 def _read_field(path: Path, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:

@@ -32,6 +32,7 @@ class Progress:
     def __init__(self, step: int, last_step: int, *, enabled: bool) -> None:
         options: dict[str, Any] = {"initial": step, "total": last_step, "unit": "step", "miniters": 1}
         options["disable"] = not enabled or step >= last_step
+        self._tenth = -1  # the last one shown
         if sys.stderr.isatty():
             self._bar = _Bar(bar_format="{percentage:3.0f}% |{bar}| " + _FIGURES, dynamic_ncols=True, **options)
         else:
@@ -39,12 +40,16 @@ class Progress:
                 bar_format="{percentage:3.0f}%  " + _FIGURES, mininterval=_LINE_SECONDS, leave=False, **options
             )
 
-    def advance(self, t: float) -> None:
-        """Show that one more step is done."""
+    def advance(self, t: float, steps_left: int) -> None:
+        """Show that one more step is done, and how many would follow at its present size."""
         bar = self._bar
+        if bar.disable:
+            return
+        bar.total = bar.n + 1 + steps_left
         bar.set_description_str(f"t = {t:g}", refresh=False)
         bar.update()
-        if not bar.disable and (bar.n == bar.initial + 1 or 10 * bar.n // bar.total > 10 * (bar.n - 1) // bar.total):
+        if (tenth := 10 * bar.n // bar.total) > self._tenth:
+            self._tenth = tenth
             bar.refresh()
 
     def close(self) -> None:

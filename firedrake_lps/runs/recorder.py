@@ -4,6 +4,7 @@ import logging
 import numbers
 import time
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,22 +18,21 @@ from firedrake_lps.runs.storage import history
 from firedrake_lps.runs.storage.folder import RunFolder
 from firedrake_lps.runs.storage.plain import as_numbers
 from firedrake_lps.runs.storage.series import FieldSeries
+from firedrake_lps.runs.timetable import Timetable
 from firedrake_lps.solvers.steady import Statistics
-from firedrake_lps.timestepping.stepper import TimeStepper
 
-_DEFAULT_SNAPSHOTS = 20
+UNRESOLVED = "unresolved_share"
 
 
 class Recorder:
     """Writes the history and the ParaView series."""
 
-    def __init__(self, folder: RunFolder, stepper: TimeStepper, records: Records, last_step: int) -> None:
-        self.folder, self.records, self._stepper, fields_every = folder, records, stepper, records.fields_every
-        self._comm, self._last_step = stepper.model.mesh.comm, last_step
-        self._every = max(last_step // _DEFAULT_SNAPSHOTS, 1) if fields_every is None else fields_every
+    def __init__(self, folder: RunFolder, timetable: Timetable, records: Records) -> None:
+        self.folder, self.timetable, self.records, stepper = folder, timetable, records, timetable.stepper
+        self._stepper, self._comm = stepper, stepper.model.mesh.comm
         self.last_recorded: int | None = None
         self._series = None
-        if self._every and self._has_vtk(required=fields_every is not None):
+        if records.fields_every != 0 and self._has_vtk(required=bool(records.fields_every or records.fields_interval)):
             means = [(f"mean_{name}", average.mean) for name, average in records.averages.items()]
             self._series = FieldSeries(folder, by_distinct_names([*stepper.model.fields.items(), *means]), self._comm)
 
@@ -58,17 +58,26 @@ class Recorder:
         stepper = self._stepper
         for average in self.records.averages.values():
             average.update(stepper.t)
-        measured = [("step", stepper.step), ("t", stepper.t), *stepper.model.diagnostics().items()]
+        diagnostics = stepper.model.diagnostics()
+        measured = [("step", stepper.step), ("t", stepper.t), *diagnostics.items()]
         extra = [(name, column()) for name, column in self.records.columns.items()]
+        optional = self._optional_columns(diagnostics)
         work = [*vars(statistics).items(), ("seconds", time.perf_counter() - began)]
         row = [entry for name, value in (*measured, *work, *extra) for entry in _entries(str(name), value)]
         ((name, count),) = Counter(name for name, _ in row).most_common(1)
         if count > 1:
             raise InputError(f"the history already has a column {name!r}. Give yours another name.")
-        on_root(self._comm, lambda: history.append_row(self.folder.history, dict(row)))
+        on_root(self._comm, lambda: history.append_row(self.folder.history, dict(row), optional))
         self.last_recorded = stepper.step
-        if self._series is not None and (stepper.step % self._every == 0 or stepper.step == self._last_step):
+        if self._series is not None and self.timetable.has_snapshot():
             self._series.write(stepper.step, stepper.t)
+
+    def _optional_columns(self, diagnostics: Mapping[str, float]) -> dict[str, float]:
+        """Return the columns that come last, and give way to a user's of the same name."""
+        stepper, rate = self._stepper, self._stepper.model._courant_rate()
+        dt = stepper.last_dt or stepper.dt
+        columns = {"dt": dt, "courant": rate and dt * rate, UNRESOLVED: stepper.model._unresolved_share(diagnostics)}
+        return {name: float(value) for name, value in columns.items() if value is not None}
 
 
 def _entries(name: str, value: Any) -> list[tuple[str, float]]:

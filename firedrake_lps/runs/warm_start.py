@@ -1,5 +1,6 @@
 """Starting a new run from another run's state."""
 
+import logging
 from pathlib import Path
 
 import firedrake as fd
@@ -7,13 +8,13 @@ import firedrake as fd
 from firedrake_lps.backend import quiet_point_location
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.models.model import Model
-from firedrake_lps.parallel import on_root
+from firedrake_lps.parallel import log, on_root
 from firedrake_lps.runs.storage import checkpoint_file
 from firedrake_lps.runs.storage.folder import PathLike
 from firedrake_lps.runs.storage.samples import as_nodal, fit, is_nodal
 
 
-def start_from(model: Model, source: PathLike) -> None:
+def start_from(model: Model, source: PathLike, *, keep_time: bool | None = None) -> None:
     """Interpolate a stored state into the model's, whose mesh, elements and physics may all differ.
 
     Parameters
@@ -21,6 +22,8 @@ def start_from(model: Model, source: PathLike) -> None:
     source
         A checkpoint, or a run folder, whose newest usable checkpoint is taken. Firedrake's loader
         unpickles its own index of names, so use only files that you trust.
+    keep_time
+        Whether the model, and any stepper of it, go on from the stored time. If not given they do not, and say so.
     """
     path, metadata = on_root(model.mesh.comm, lambda: checkpoint_file.find_checkpoint(Path(source)))
     with fd.CheckpointFile(str(path), "r", comm=model.mesh.comm) as file:
@@ -40,3 +43,14 @@ def start_from(model: Model, source: PathLike) -> None:
             except fd.DofNotDefinedError as error:
                 raise CheckpointError(f"the mesh of {path} does not cover this one") from error
             field.interpolate(values) if is_nodal(field.function_space()) else fit(field, values)
+    if keep_time:
+        model.time.assign(metadata["t"])
+        for stepper in model._steppers:
+            stepper.restore(metadata["t"], 0, [])
+    elif keep_time is None and metadata["t"] != (now := float(model.time)):
+        log(
+            model.mesh.comm,
+            logging.WARNING,
+            f"the state of t = {metadata['t']:g} becomes that of t = {now:g}. "
+            "To go on from the stored time, use keep_time=True (--keep-time).",
+        )

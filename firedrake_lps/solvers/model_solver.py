@@ -11,6 +11,7 @@ import petsctools
 from firedrake_lps import backend
 from firedrake_lps.errors import choose, require_positive
 from firedrake_lps.memory import ProblemSize, fits_in_memory
+from firedrake_lps.meshes.levels import refinement_level
 from firedrake_lps.models.model import Model, Smoothing
 from firedrake_lps.models.placeholders import Lagged, substitute
 from firedrake_lps.parallel import log
@@ -86,6 +87,10 @@ class ModelSolver:
         """Return factors that made the fields' changes comparable in the last solve."""
         return self._solver.field_weights()
 
+    def rounding_errors(self) -> np.ndarray:
+        """Return the norm of each field's error that the last solve could not have seen."""
+        return self._solver.rounding_errors()
+
     def solve(self, guess: np.ndarray | None = None, *, rtol: float | None = None, fall_back: bool = True) -> None:
         """Solve, and add to the iteration counts."""
         while True:
@@ -112,6 +117,16 @@ class ModelSolver:
         self._replace_solver({key: value for key, value in self._user.items() if key.startswith("snes")})
         return True
 
+    @property
+    def has_fallen_back(self) -> bool:
+        """Whether the solver is no longer the first choice."""
+        return self._is_sturdy
+
+    def return_to_multigrid(self) -> None:
+        """Undo `fall_back`, since the problem has become easier."""
+        self.preset, self._is_sturdy = "multigrid", False
+        self._replace_solver(self._user)
+
     def _replace_solver(self, amendments: Mapping[str, Any]) -> None:
         del self._solver  # both might not fit
         backend.release_memory(self._model.mesh.comm)
@@ -129,4 +144,6 @@ def problem_size(model: Model) -> ProblemSize:
     """Return what a model's need of memory depends on."""
     space = model.state.function_space()
     degree = max(1, *(polynomial_degrees(field)[0] for field in space))
-    return ProblemSize(int(space.dim()), model.dimension, degree, model.mesh.ufl_cell().is_simplex)
+    mesh, cells = model.mesh, model.mesh.comm.allreduce(int(model.mesh.cell_set.size))
+    is_simplex, is_refined = mesh.ufl_cell().is_simplex, refinement_level(mesh) > 0
+    return ProblemSize(int(space.dim()), model.dimension, degree, is_simplex, is_refined, cells)

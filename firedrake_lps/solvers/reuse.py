@@ -106,6 +106,10 @@ class ReusingSolver(Solver):
         """Return factors that made the fields' changes comparable in the last solve."""
         return self._tolerance.field_weights()
 
+    def rounding_errors(self) -> np.ndarray:
+        """Return the norm of each field's error that the last solve could not have seen."""
+        return self._tolerance.rounding_errors(self._x.array_r)
+
     def solve_to(self, rtol: float, guess: np.ndarray | None = None) -> None:
         """Reduce the residual at the unknown's present value by `rtol`, starting from `guess` if that is better."""
         self._given_rtol, self._guess = rtol, guess

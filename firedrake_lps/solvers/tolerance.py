@@ -120,6 +120,11 @@ class Tolerance:
             ((couplings.lead_sizes * self._state[couplings.lead])[is_open] / self._residuals[is_open]).min(initial=1)
         )
 
+    def rounding_errors(self, x: np.ndarray) -> np.ndarray:
+        """Return the norm of each field's change that rounding could hide."""
+        couplings = self.couplings
+        return couplings.changes_for(_SLOW_ROUNDING * self._spread(couplings.sizes @ self._layout.norms(x)))
+
     def field_weights(self) -> np.ndarray:
         """Return factors that make the fields' changes comparable. Multipliers follow the others, and get zero."""
         changes = self.couplings.changes_for(self._balanced_scales())

@@ -1,5 +1,7 @@
 """Weights for the equations of a system, which PETSc's solvers see but its preconditioners do not."""
 
+import weakref
+
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -18,8 +20,10 @@ class Weighting:
         """Wrap a Krylov solver's preconditioner, and return W J for it to solve with."""
         inner = ksp.getPC()
         inner.setOperators(matrix, preconditioner)
-        ksp.setPC(PETSc.PC().createPython(_WeightedPreconditioner(inner, self), comm=ksp.comm))
-        weighted = PETSc.Mat().createPython(matrix.getSizes(), _WeightedMatrix(matrix, self), comm=matrix.comm)
+        own = weakref.proxy(self)
+        self._contexts = _WeightedPreconditioner(inner, own), _WeightedMatrix(matrix, own)
+        ksp.setPC(PETSc.PC().createPython(backend.lent(self._contexts[0]), comm=ksp.comm))
+        weighted = PETSc.Mat().createPython(matrix.getSizes(), backend.lent(self._contexts[1]), comm=matrix.comm)
         weighted.setUp()
         if (nullspace := matrix.getNullSpace()).handle:
             weighted.setNullSpace(nullspace)

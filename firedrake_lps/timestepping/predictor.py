@@ -21,7 +21,7 @@ class Predictor:
         self._field_weights = np.ones(len(layout))
 
     def record(self, change: np.ndarray, field_weights: np.ndarray) -> None:
-        """Note the change of the state in the last step, and the factors that make its fields comparable."""
+        """Note the last step's change of the state over its size, and the factors that make its fields comparable."""
         self._changes = [change, *self._changes[:_DEPTH]]
         count, layout = len(self._changes), self._layout
         grams = np.empty((count, count, len(layout)))
@@ -29,7 +29,7 @@ class Predictor:
         grams[0] = grams[:, 0] = layout.comm.allreduce(np.array([layout.products(change, c) for c in self._changes]))
         self._grams, self._field_weights = grams, field_weights
 
-    def guess(self, state: np.ndarray) -> np.ndarray | None:
+    def guess(self, state: np.ndarray, dt: float) -> np.ndarray | None:
         """Return the state one step on, once there is enough to go by."""
         gram = self._grams @ self._field_weights**2
         scale = np.sqrt(np.diag(gram))[1:]
@@ -37,6 +37,6 @@ class Predictor:
             return None
         weights = np.linalg.lstsq(gram[1:, 1:] / np.outer(scale, scale), gram[0, 1:] / scale, rcond=1e-13)[0]
         guess = state.copy()
-        for weight, change in zip(weights / scale, self._changes, strict=False):
+        for weight, change in zip(dt * weights / scale, self._changes, strict=False):
             guess += weight * change
         return guess

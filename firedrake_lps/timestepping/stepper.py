@@ -1,8 +1,8 @@
 """Advances a model in time."""
 
-import logging
+import dataclasses
+import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -10,19 +10,23 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_lps.assembly.arrays import values_of, write_values
-from firedrake_lps.errors import InputError, require_integer, require_positive
+from firedrake_lps.errors import InputError, require_finite, require_integer, require_positive
 from firedrake_lps.models.model import Model
-from firedrake_lps.models.placeholders import Lagged, Rate, placeholders, substitute
-from firedrake_lps.parallel import log
-from firedrake_lps.projection.algebra import replace
+from firedrake_lps.models.placeholders import Rate, placeholders
+from firedrake_lps.parallel import on_any_rank
 from firedrake_lps.projection.forms import LPSForm
-from firedrake_lps.solvers.couplings import FieldLayout
 from firedrake_lps.solvers.failure import ConvergenceError
 from firedrake_lps.solvers.iterations import Iteration, Newton
-from firedrake_lps.solvers.model_solver import ModelSolver, SolverOptions
+from firedrake_lps.solvers.model_solver import SolverOptions
 from firedrake_lps.solvers.steady import Statistics
-from firedrake_lps.timestepping.predictor import Predictor
+from firedrake_lps.timestepping.clock import Clock
+from firedrake_lps.timestepping.control import StepLimits
+from firedrake_lps.timestepping.equations import StageEquations
+from firedrake_lps.timestepping.error_norm import ErrorNorm
+from firedrake_lps.timestepping.past import Past
 from firedrake_lps.timestepping.schemes import Scheme
+from firedrake_lps.timestepping.start import make_consistent
+from firedrake_lps.timestepping.strategies import AdaptiveSteps, FixedSteps
 
 
 class TimeStepper:
@@ -33,20 +37,25 @@ class TimeStepper:
     model
         A built-in model, or a `Model` of your own form.
     scheme
-        `CrankNicolson`, `ImplicitEuler`, `SemiImplicitEuler` or `BDF2`.
+        `CrankNicolson`, `ESDIRK4`, `BDF2`, `ImplicitEuler` or `SemiImplicitEuler`.
     dt
-        The step size.
+        The step size; with a `tolerance`, the first one to try.
+    tolerance
+        Makes the steps adapt: it bounds each step's estimated error, relative to the size of each field.
+    min_dt, max_dt, max_courant
+        Bounds on steps that adapt. With `max_courant` alone, the steps are as long as that and `dt` allow.
+    consistent_start
+        Whether the first state is made to obey the conditions and constraints, and gets its pressure. By
+        default it is if the steps adapt.
     rtol
-        The tolerance, relative to the step's residual at the previous state. It holds for each field.
+        The solver's tolerance, relative to the step's residual at the previous state. It holds for each field.
     max_substeps
-        A step that fails is tried again in 2, 4, ... parts, up to this many.
+        A fixed step that fails is tried again in 2, 4, ... parts, up to this many.
     iteration, preset, solver_parameters, options_prefix, appctx
         As in `solve_steady`.
 
     Attributes
     ----------
-    step
-        The number of steps taken.
     statistics
         The last step's iteration counts.
     """
@@ -57,6 +66,11 @@ class TimeStepper:
         scheme: Scheme,
         dt: float,
         *,
+        tolerance: float | None = None,
+        min_dt: float | None = None,
+        max_dt: float | None = None,
+        max_courant: float | None = None,
+        consistent_start: bool | None = None,
         rtol: float = 1e-6,
         max_substeps: int = 16,
         iteration: Iteration | None = None,
@@ -71,121 +85,158 @@ class TimeStepper:
             raise InputError(f"scheme must be an object such as CrankNicolson(), not {scheme!r}")
         if not placeholders(model.residual, Rate):
             raise InputError("the residual has no time derivative. Write it with lps.Dt(u).")
-        self.model, self.scheme, self._dt = model, scheme, require_positive("dt", dt)
-        self._max_substeps = require_integer("max_substeps", max_substeps, minimum=1)
-        self._start_time, self.step, self.statistics = float(model.time), 0, Statistics()
-        self.has_stepped = False  # since it was made or restored
-        self._past: list[np.ndarray] = []  # the states before the present one, newest first
-        self._predictor = Predictor(FieldLayout(model.state.function_space()))
-        self._known_rate, self._wind, self._old = (fd.Function(model.state.function_space()) for _ in range(3))
-        self._new_weight, self._old_time = fd.Constant(1 / self.dt), fd.Constant(0.0)
-        self._options = SolverOptions(
-            rtol=rtol,
+        self._limits = limits = StepLimits(tolerance=tolerance, min_dt=min_dt, max_dt=max_dt, max_courant=max_courant)
+        if max_courant is not None and model._courant_rate() is None:
+            raise InputError("max_courant needs to know what convects. Pass it to the Model as `wind`.")
+        self.model, self.scheme, dt = model, scheme, require_positive("dt", dt)
+        options = SolverOptions(
+            rtol=min(require_positive("rtol", rtol), limits.tolerance or math.inf),
             iteration=iteration or Newton(),
             preset=preset,
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
             appctx=appctx,
         )
+        self._equations = equations = StageEquations(model, scheme, dt, options)
+        fixed = FixedSteps(model, scheme, equations, require_integer("max_substeps", max_substeps, minimum=1))
+        self._strategy = AdaptiveSteps(model, scheme, equations, limits, dt) if limits.adapt else fixed
+        self._clock, self.statistics = Clock(float(model.time), dt, float(model.time)), Statistics()
+        self._past = Past((values_of(model.state),))
+        self._must_start = limits.adapt if consistent_start is None else consistent_start
+        self._requested_dt, self._is_dt_assigned = dt, False
+        self.has_stepped = False  # since it was made or restored
+        model._steppers.add(self)
 
     @property
     def dt(self) -> float:
-        """The step size."""
-        return self._dt
+        """The size of the next step. Assign to it to change that; every scheme keeps its order."""
+        return self._clock.dt
+
+    @dt.setter
+    def dt(self, dt: float) -> None:
+        self._clock.change_step(require_positive("dt", dt))
+        self._requested_dt, self._is_dt_assigned = self.dt, True
+
+    @property
+    def last_dt(self) -> float:
+        """The size of the last step, or zero before the first."""
+        return self._clock.last_dt
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the stepper chooses its steps."""
+        return self._limits.adapt
 
     @property
     def t(self) -> float:
         """The time of the state."""
-        return self._start_time + self.step * self.dt
-
-    @property
-    def preset(self) -> str | None:
-        """The name of the solver preset in use."""
-        return self._solver.preset
-
-    @cached_property
-    def _solver(self) -> ModelSolver:
-        smoothing = self.model._smoothing(self._new_weight, self.scheme.theta)
-        return ModelSolver(self.model, self.residual, smoothing, self._options)
-
-    def prepare(self) -> None:
-        """Build the solver now. By default the first step does, once a steady solve has freed its memory."""
-        _ = self._solver
-
-    @cached_property
-    def residual(self) -> LPSForm:
-        """The form that the last step has made vanish."""
-        model, theta = self.model, self.scheme.theta
-        averaged, implicit = model.time_levels()
-        residual = theta * averaged + implicit
-        if self.scheme.extrapolates_wind:
-            residual = substitute(residual, Lagged, self._wind)
-        if theta < 1:
-            old = {model.state: model.by_kind(self._old, model.state), model.time: self._old_time}
-            residual += (1 - theta) * replace(substitute(averaged, Lagged, self._old), old)
-        return substitute(residual, Rate, self._new_weight * model.state + self._known_rate)
-
-    @PETSc.Log.EventDecorator("LPSStep")
-    def advance(self) -> None:
-        """Take one step. If it fails, raise `ConvergenceError` on all ranks and keep the last good state."""
-        states, parts = [values_of(self.model.state), *self._past], 1
-        self._solver.nonlinear_iterations = self._solver.linear_iterations = 0
-        while True:
-            try:
-                self._take(parts, states)
-                break
-            except ConvergenceError as error:
-                write_values(self.model.state, states[0])
-                self.model.time.assign(self.t)
-                name = f"step {self.step + 1} (t = {self.t + self.dt:g})"
-                if 2 * parts > self._max_substeps:
-                    raise ConvergenceError(f"{name} failed, in up to {parts} sub-steps: {error}") from error
-                parts *= 2
-                log(self.model.mesh.comm, logging.WARNING, f"{name}: {error}; trying {parts} sub-steps")
-        self._past = states[: self.scheme.levels - 1]
-        self._predictor.record(values_of(self.model.state) - states[0], self._solver.field_weights())
-        self.step, self.has_stepped = self.step + 1, True
-        self.model.time.assign(self.t)
-        self.statistics = Statistics(self._solver.nonlinear_iterations, self._solver.linear_iterations)
-
-    def _take(self, parts: int, states: list[np.ndarray]) -> None:
-        times = [-level * self.dt for level in range(len(states))]  # from now, which keeps them exact
-        for part in range(1, parts + 1):
-            times.insert(0, self.dt * part / parts)
-            self._set_data(times, states)
-            # After a failure, an extrapolation is more likely to mislead than to help.
-            guess = self._predictor.guess(states[0]) if parts == 1 else None
-            self._solver.solve(guess)
-            if part < parts:
-                states = [values_of(self.model.state), *states]
-
-    def _set_data(self, times: list[float], states: list[np.ndarray]) -> None:
-        """Set what the residual reads, for a step to ``times[0]`` from the states at the later entries."""
-        used = states[: self.scheme.levels]
-        weights = self.scheme.rate_weights(times[: len(used) + 1])
-        self._new_weight.assign(weights[0])
-        write_values(self._known_rate, weights[1:] @ used)
-        write_values(self._old, states[0])
-        if self.scheme.extrapolates_wind:
-            write_values(self._wind, self.scheme.wind_weights(times[: len(used) + 1]) @ used)
-        self._old_time.assign(self.t + times[1])
-        self.model.time.assign(self.t + times[0])
-
-    def earlier_states(self) -> list[fd.Function]:
-        """Return copies of the states that the scheme needs besides the present one, newest first."""
-        functions = [fd.Function(self.model.state.function_space()) for _ in self._past]
-        for function, values in zip(functions, self._past, strict=True):
-            write_values(function, values)
-        return functions
-
-    def restore(self, start_time: float, step: int, earlier_states: Sequence[fd.Function]) -> None:
-        """Continue as if `step` steps from `start_time` had led to the model's present state."""
-        self._start_time, self.step, self.has_stepped = start_time, step, False
-        self._predictor = Predictor(FieldLayout(self.model.state.function_space()))
-        self._past = [values_of(function) for function in earlier_states]
-        self.model.time.assign(self.t)
+        return self._clock.t
 
     @property
     def start_time(self) -> float:
         """The time at step 0."""
-        return self._start_time
+        return self._clock.start_time
+
+    @property
+    def step(self) -> int:
+        """The number of steps taken."""
+        return self._clock.step
+
+    @step.setter
+    def step(self, step: int) -> None:
+        self._clock.step = step
+
+    @property
+    def preset(self) -> str | None:
+        """The name of the solver preset in use."""
+        return self._equations.solver.preset
+
+    @property
+    def residual(self) -> LPSForm:
+        """The form that the last step, or its last stage, has made vanish."""
+        return self._equations.residual
+
+    def prepare(self) -> None:
+        """Build the solver now. By default the first step does, once a steady solve has freed its memory."""
+        _ = self._equations.solver
+
+    def _start(self) -> None:
+        """Make the first state consistent, if that is asked for and not yet done."""
+        if self._must_start and self.step == 0:
+            state = values_of(self.model.state)
+            try:
+                make_consistent(self._equations, self.t, state, self.dt, ErrorNorm(self.model), self._limits.tolerance)
+            except ConvergenceError as error:
+                self._go_back_to(state)
+                raise ConvergenceError(f"the consistent start failed: {error}.") from error
+            self._must_start, self.has_stepped = False, True
+
+    @PETSc.Log.EventDecorator("LPSStep")
+    def advance(self, until: float | None = None) -> None:
+        """Take one step. If it fails, raise `ConvergenceError` on all ranks and keep the last good state.
+
+        Parameters
+        ----------
+        until
+            A time not to pass. The steps before it are shortened, so that one ends exactly there.
+        """
+        remaining, solver = (
+            math.inf if until is None else require_finite("until", until) - self.t,
+            self._equations.solver,
+        )
+        if remaining <= 0:
+            raise InputError(f"until = {until:g} does not lie after the present time, {self.t:g}")
+        solver.nonlinear_iterations = solver.linear_iterations = 0
+        self._start()
+        past = self._present_past()
+        try:
+            outcome = self._strategy.take(past, self._clock, remaining)
+        except ConvergenceError:
+            self._go_back_to(past.states[0])
+            raise
+        self._past = outcome.past.newest(self.scheme._states_needed(estimates=self._limits.tolerance is not None))
+        self._clock.tick(outcome.dt, until if outcome.dt == remaining else None)
+        self._clock.change_step(outcome.next_dt)
+        self.model.time.assign(self.t)
+        self.statistics, self.has_stepped = Statistics(solver.nonlinear_iterations, solver.linear_iterations), True
+
+    def _go_back_to(self, state: np.ndarray) -> None:
+        write_values(self.model.state, state)
+        self.model.time.assign(self.t)
+
+    def _present_past(self) -> Past:
+        """Return the past of the model's state, which the user may have changed since the last step."""
+        past, state = self._past, values_of(self.model.state)
+        if on_any_rank(self.model.mesh.comm, not np.array_equal(state, past.states[0])):
+            return Past((state, *past.states[1:]), past.steps)
+        return past
+
+    def earlier_states(self) -> list[fd.Function]:
+        """Return copies of what the scheme needs besides the present state: the states before, or its rate."""
+        past = self._present_past()
+        arrays = [*past.states[1:], *([] if past.rate is None else [past.rate])]
+        functions = [fd.Function(self.model.state.function_space()) for _ in arrays]
+        for function, values in zip(functions, arrays, strict=True):
+            write_values(function, values)
+        return functions
+
+    def restore(self, start_time: float, step: int, earlier_states: Sequence[fd.Function]) -> None:
+        """Continue as if `step` steps of the size `dt` from `start_time` had led to the model's present state."""
+        clock = Clock(start_time, self.dt, start_time, step, last_dt=self.dt * bool(step))
+        self._recall({"clock": vars(clock), "steps": [self.dt] * len(earlier_states)}, earlier_states)
+
+    def _memory(self) -> dict[str, Any]:
+        """Return all plain values that later steps depend on."""
+        past, clock = self._present_past(), dataclasses.asdict(self._clock)
+        memory = {"clock": clock, "steps": past.steps, "smooth": past.smooth, "must_start": self._must_start}
+        return memory | self._strategy.memory()
+
+    def _recall(self, memory: Mapping[str, Any], earlier_states: Sequence[fd.Function]) -> None:
+        """Continue from what `_memory` and `earlier_states` returned, and the model's present state."""
+        arrays = [values_of(function) for function in (self.model.state, *earlier_states)]
+        rate = arrays.pop() if self.scheme._keeps_rate and earlier_states else None
+        self._past = Past(tuple(arrays), tuple(memory["steps"]), memory.get("smooth", 0), rate).newest(len(arrays))
+        self._clock, self.has_stepped = Clock(**memory["clock"]), False
+        self._must_start = memory.get("must_start", self._must_start)
+        self._strategy.recall(memory)
+        self.model.time.assign(self.t)

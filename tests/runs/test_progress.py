@@ -11,7 +11,7 @@ STEPS = """
 from firedrake_lps.runs.progress import Progress
 progress = Progress(50, 100, enabled=True)
 for step in range(51, 101):
-    progress.advance(step / 10)
+    progress.advance(step / 10, 100 - step)
 progress.close()
 """
 

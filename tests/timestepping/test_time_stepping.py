@@ -40,6 +40,25 @@ def test_order(scheme, order):
     assert fitted_order(scheme()) == pytest.approx(order, abs=0.15)
 
 
+@pytest.mark.parametrize(
+    ("scheme", "order"),
+    [(lps.SemiImplicitEuler, 1), (lps.ImplicitEuler, 1), (lps.CrankNicolson, 2), (lps.BDF2, 2), (lps.ESDIRK4, 3)],
+)
+def test_order_with_random_steps_and_moving_boundary_values(scheme, order):
+    counts, errors = (8, 16, 32) if order > 2 else (24, 48, 96), []
+    flow, u, _ = unsteady_flow()
+    stepper = lps.TimeStepper(flow, scheme(), 1, rtol=1e-10)
+    for count in counts:
+        stepper.restore(0, 0, [])
+        flow.velocity.interpolate(u)
+        for dt in (steps := np.resize(np.random.default_rng(0).uniform(0.5, 1.5, 8), count)) / steps.sum():
+            stepper.dt = dt
+            stepper.advance()
+        errors.append(lps.error_norm(u, flow.velocity))
+    assert stepper.t == pytest.approx(1)
+    assert lps.fitted_order([1 / count for count in counts], errors) > order - 0.1
+
+
 @pytest.mark.parametrize(("scheme", "method"), [(lps.CrankNicolson, lps.SUPGPSPG), (lps.BDF2, lps.LeastSquaresLPS)])
 @pytest.mark.slow
 def test_residual_based_methods_keep_the_order(scheme, method):

@@ -81,6 +81,7 @@ class Checkpoints:
             "t": stepper.t,
             "start_time": stepper.start_time,
             "earlier_states": len(earlier),
+            "stepper": stepper._memory(),
             "averages": {name: [a.duration, a.previous_time] for name, a in self._averages.items()},
             "constants": {name: constant.values() for name, constant in contents.constants.items()},
             "reals": {name: f.dat.data_ro for name, f in functions.items() if _is_real(f)},
@@ -124,7 +125,8 @@ class Checkpoints:
         if found is None:
             return False
         path, metadata = found
-        identity.require_same_problem(metadata, self.settings, self._response)
+        new_dt = self._new_step_size(metadata)
+        identity.require_same_problem(metadata, self.settings | {"dt": metadata["settings"]["dt"]}, self._response)
         replaced = {int(place): will_change for place, will_change in metadata.get("replaced_conditions", {}).items()}
         if any(replaced.values()):
             raise CheckpointError(
@@ -145,10 +147,34 @@ class Checkpoints:
             )
         for name, average in self._averages.items():
             average.duration, average.previous_time = metadata["averages"][str(name)]
-        self._stepper.restore(metadata["start_time"], metadata["step"], earlier)
+        self._restore_stepper(metadata, earlier, new_dt)
         self.last_step = metadata["step"]
         on_root(self._comm, lambda: self._set_aside_all_after(path))
         return True
+
+    def _new_step_size(self, metadata: Mapping[str, Any]) -> float | None:
+        """Return the step that the user asks for now, unless the run is to go on with its own."""
+        stepper, before, now = self._stepper, metadata["settings"]["dt"], self.settings["dt"]
+        stops_adapting = "controller" in metadata.get("stepper", {}) and not stepper.adapts
+        if stops_adapting or (stepper._is_dt_assigned and (now != before or stepper.step > 0)):
+            return stepper.dt
+        if now != before and not stepper.adapts:
+            raise CheckpointError(
+                f"cannot resume: dt was {before!r} and is now {now!r}. "
+                f"To go on with the new step, set stepper.dt = {now!r} before lps.run."
+            )
+        return None
+
+    def _restore_stepper(self, metadata: Mapping[str, Any], earlier: list[fd.Function], new_dt: float | None) -> None:
+        stepper = self._stepper
+        if "stepper" in metadata:
+            stepper._recall(metadata["stepper"], earlier)
+        else:  # all its steps were equal
+            stepper._clock.change_step(metadata["settings"]["dt"])
+            stepper.restore(metadata["start_time"], metadata["step"], earlier)
+        if new_dt is not None and new_dt != stepper.dt:
+            log(self._comm, logging.INFO, f"the step changes from {stepper.dt:g} to {new_dt:g}")
+            stepper._clock.change_step(new_dt)
 
     def _load(self, path: Path, metadata: Mapping[str, Any], functions: Mapping[str, fd.Function]) -> None:
         """Fill the Functions and Constants, or raise before any has changed."""

@@ -27,12 +27,15 @@ def read_history(folder: PathLike) -> dict[str, np.ndarray]:
     return dict(zip(names, np.array(rows).reshape(len(rows), len(names)).T, strict=True))
 
 
-def append_row(path: Path, row: Mapping[str, float]) -> None:
-    """Add a row, at full precision, and the header if the file has none."""
+def append_row(path: Path, row: Mapping[str, float], optional: Mapping[str, float] | None = None) -> None:
+    """Add a row, at full precision, and the header if the file has none. An older file may lack `optional` columns."""
+    optional = optional or {}
     try:
         with path.open("a+", encoding="utf-8", newline="") as file:
             file.seek(0)
             names = _names(file)
+            added = [name for name in optional if name not in row and (name in names or not names)]
+            row = {**row, **{name: optional[name] for name in added}}
             if names and set(names) != set(row):
                 raise InputError(
                     f"{path} has the columns {names}, but this run records {list(row)}. "

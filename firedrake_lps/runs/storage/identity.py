@@ -33,7 +33,7 @@ def settings_of(stepper: TimeStepper, extra: Mapping[str, Any]) -> dict[str, Any
     settings = {
         **model.settings(),
         "scheme": stepper.scheme.name,
-        "dt": stepper.dt,
+        "dt": stepper._requested_dt,
         "cells": int(model.mesh.comm.allreduce(model.mesh.cell_set.size)),
         "unknowns": int(model.state.function_space().dim()),
         "spaces": {name: _describe(field.function_space()) for name, field in model.fields.items()},

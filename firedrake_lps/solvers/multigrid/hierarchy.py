@@ -57,6 +57,7 @@ class Multigrid:
         if nullspace is not None:
             backend.set_nullspace(nullspace, finest.space, self.petsc)
         self._add_coarse_solver(pc.getMGCoarseSolve(), levels, options)
+        backend.return_free_memory()
 
     def _add_smoother(self, ksp: PETSc.KSP, level: Level) -> None:
         product: MatrixAssembler | MatrixFreeOperator
@@ -68,11 +69,10 @@ class Multigrid:
             product = MatrixFreeOperator(level.form, level.bcs, self._parameters)
         self._updates.append(product)
         if self._has_own_smoother:
-            form = level.form if level.smooths_true_form else level.relaxed()
-            smoother = NodeBlockILU(form, level.bcs, self._parameters, fill=level.needs_fill)
+            smoother = NodeBlockILU(level.for_smoother(), level.bcs, self._parameters, fill=level.needs_fill)
             ksp.setOperators(product.petsc)
             ksp.pc.setType("python")
-            ksp.pc.setPythonContext(smoother)
+            ksp.pc.setPythonContext(backend.lent(smoother))
             self._updates.append(smoother)
         else:
             assembler = MatrixAssembler(level.form, level.bcs, parameters=self._parameters)

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -20,7 +21,7 @@ from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.multigrid.coarsening import Coarsening, can_coarsen
 
 _COARSEST_UNKNOWNS = {1: 4000, 2: 1000, 3: 4000}  # by dimension: below this, one more level costs more than it saves
-_UNPROJECTED_SHARE = 0.3
+_ONE_LEVEL_SHARE = 0.3  # of one-level terms, which loses its projection
 _DIRECT_UNKNOWNS = {1: np.inf, 2: 15_000, 3: 4000}  # by dimension: the most that the coarsest level may factorize
 
 
@@ -28,12 +29,18 @@ _DIRECT_UNKNOWNS = {1: np.inf, 2: 15_000, 3: 4000}  # by dimension: the most tha
 class Level:
     """A level's operator, what its smoother adds to that, and its link to the finer level."""
 
-    form: LPSForm
+    discretized: LPSForm
     smoothing: Smoothing
     bcs: Sequence[fd.DirichletBC]
     prolongation: PETSc.Mat | None = None
     update: Callable[[], object] = lambda: None
     is_linear: bool = False  # whether its space is P1 or Q1 with all unknowns of a node side by side
+    excess_share: float = 1.0  # of `Smoothing.excess`, which the operator keeps
+
+    @cached_property
+    def form(self) -> LPSForm:
+        """The operator."""
+        return self.discretized - (1 - self.excess_share) * self.smoothing.excess
 
     @property
     def space(self) -> Space:
@@ -62,28 +69,33 @@ class Level:
         """Whether to use ILU(1). It copes with grad-div and with thin cells, but is cheap only in the plane."""
         return backend.mesh_of(self.space).topological_dimension == 2 and not self.smooths_true_form
 
-    def relaxed(self) -> LPSForm:
-        """Return a more diffusive form with the cells' stencil, whose incomplete factors are stable and small.
-
-        Two-level terms lose their projection. One-level terms keep most of it, which halves the iterations.
-        """
-        terms, share = LPSForm(terms=self.form.terms), 1 if self.form._couples_cells else _UNPROJECTED_SHARE
-        kept = (1 - share) * terms if share < 1 else 0
-        return LPSForm(self.form.plain) + (share * terms).unprojected() + kept + self.smoothing.smoother
+    def for_smoother(self) -> LPSForm:
+        """Return the form to factorize. docs/solvers.md gives the reasons."""
+        degree, is_simplex = polynomial_degrees(self.space[0])[1], backend.mesh_of(self.space).ufl_cell().is_simplex
+        if self.smooths_true_form:  # which is nearly singular where the excess of a short step rules
+            share = (0.1 if degree == 1 else 0.003) * self.excess_share
+            return self.form + (share * self.smoothing.excess).unprojected()
+        is_linear_simplex = is_simplex and degree == 1 and has_one_element(self.space)
+        share = 0.15 if is_linear_simplex else 1.0 if self.form._couples_cells else _ONE_LEVEL_SHARE
+        return _relaxed(self.form, share) + self.smoothing.smoother
 
     def with_fewer_points(self) -> "Level":
         """Integrate exactly only what has constant coefficients. That nearly halves the work."""
         limit = 2 * max(polynomial_degrees(field)[1] for field in self.space) + 1
-        forms = self.form, self.smoothing.smoother
-        form, smoother = (with_quadrature(f, lambda degree: min(degree or limit, limit)) for f in forms)
-        return dataclasses.replace(self, form=form, smoothing=dataclasses.replace(self.smoothing, smoother=smoother))
+        forms = self.discretized, *vars(self.smoothing).values()
+        form, *additions = (with_quadrature(f, lambda degree: min(degree or limit, limit)) for f in forms)
+        return dataclasses.replace(self, discretized=form, smoothing=Smoothing(*additions))
 
     def on_parent(self) -> "Level":
         """Return the same elements on the parent mesh, with that mesh's own patches and weights."""
         coarsening = Coarsening(backend.mesh_of(self.space))
-        form, smoothing = coarsening.form(self.form), Smoothing(coarsening.form(self.smoothing.smoother))
+        form, *additions = map(coarsening.form, (self.discretized, *vars(self.smoothing).values()))
+        # What the fine terms see of a coarse function: on simplices nothing, else its derivatives of order k + 1.
+        seen = 0 if coarsening.mesh.ufl_cell().is_simplex else 0.5 / 4 ** polynomial_degrees(self.space[-1])[0]
         bcs, prolongation = coarsening.bcs(self.bcs, coarsening.space(self.space)), coarsening.prolongation(self.space)
-        return Level(form, smoothing, bcs, prolongation, coarsening.update, self.is_linear)
+        return Level(
+            form, Smoothing(*additions), bcs, prolongation, coarsening.update, self.is_linear, seen * self.excess_share
+        )
 
     def linear(self) -> "Level":
         """Return the smoother's form for linear elements on the same mesh."""
@@ -99,8 +111,16 @@ class Level:
             field, *component = (0,) * (len(space) == 1) + backend.boundary_indices(bc)
             fixed = [offsets[field] + component[0]] if component else range(*offsets[field : field + 2])
             bcs += [fd.DirichletBC(linear.sub(index), 0, bc.sub_domain) for index in fixed]
-        form = replace(self.relaxed() + self.smoothing.linear_level, arguments)
+        additions = self.smoothing.smoother + self.smoothing.linear_level
+        share = 1.0 if self.form._couples_cells else _ONE_LEVEL_SHARE
+        form = replace(_relaxed(self.discretized - self.smoothing.excess, share) + additions, arguments)
         return Level(form, Smoothing(), bcs, transfer.from_linear(space, linear), is_linear=True).with_fewer_points()
+
+
+def _relaxed(form: LPSForm, share: float) -> LPSForm:
+    """Return a more diffusive form, in which a share of each LPS term has kappa as the identity."""
+    terms = LPSForm(terms=form.terms)
+    return LPSForm(form.plain) + (share * terms).unprojected() + (1 - share) * terms
 
 
 def levels_below(level: Level, *, may_change_elements: bool) -> Iterator[Level]:

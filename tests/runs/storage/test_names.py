@@ -48,7 +48,7 @@ def test_a_name_stays_text_in_every_file(folder, name):
     assert strict_json(folder / "summary.json")["last"][f"{name}!"] == 1
     with (folder / "history.csv").open(encoding="utf-8", newline="") as file:
         rows = list(csv.reader(file))
-    assert ({len(row) for row in rows}, rows[0][2]) == ({7}, f"'{name}" if name[0] == "=" else name)
+    assert ({len(row) for row in rows}, rows[0][2]) == ({8}, f"'{name}" if name[0] == "=" else name)
 
     snapshot = folder / list(ElementTree.parse(folder / "fields.pvd").iter("DataSet"))[-1].get("file")
     ElementTree.fromstring(snapshot.read_bytes().split(b"<AppendedData")[0] + b"</VTKFile>")

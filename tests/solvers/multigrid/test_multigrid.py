@@ -1,5 +1,7 @@
 """Multigrid against the direct solver."""
 
+import gc
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from firedrake import div, dx, inner
 from problems import cavity, coarse_mesh, distance, flow_space, unit_mesh
 
 import firedrake_lps as lps
+from firedrake_lps import backend
 from firedrake_lps.solvers import model_solver
 from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU
 
@@ -141,3 +144,13 @@ def test_more_ranks_than_coarse_cells_on_any_rank_count():
         lps.solve_steady(flow, rtol=1e-11, preset="multigrid")
         energies.append(flow.diagnostics()["kinetic_energy"])
     assert energies[1] == pytest.approx(energies[0], rel=1e-9)
+
+
+def test_a_finished_solve_frees_its_smoothers_on_any_rank_count():
+    def smoothers():
+        backend.release_memory(fd.COMM_WORLD)
+        return sum(type(thing) is NodeBlockILU for thing in gc.get_objects())
+
+    before = smoothers()
+    lps.solve_steady(cavity(16, levels=2), preset="multigrid")
+    assert smoothers() <= before
