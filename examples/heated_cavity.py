@@ -41,11 +41,13 @@ bcs = [DirichletBC(Z.sub(0), 0, "on_boundary"), DirichletBC(Z.sub(2), 0.5, 1), D
 constant_pressure = MixedVectorSpaceBasis(Z, [Z.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm), Z.sub(2)])
 z.subfunctions[2].interpolate(0.5 - SpatialCoordinate(mesh)[0])
 
+stepper = lps.TimeStepper(lps.Model(z, F, bcs=bcs, nullspace=constant_pressure), lps.BDF2(), dt=0.25)
+heat_flux = lps.BoundaryFlux(stepper, 2, "temperature")  # through the cold wall
 summary = lps.run(
-    lps.TimeStepper(lps.Model(z, F, bcs=bcs, nullspace=constant_pressure), lps.BDF2(), dt=0.25),
+    stepper,
     t_end=float(sys.argv[1]) if len(sys.argv) > 1 else 60,
     output="heated-cavity",
     resume=True,
-    columns={"nusselt": lambda: assemble((u[0] * T / diffusivity - T.dx(0)) * dx)},
+    columns={"nusselt": lambda: heat_flux() / diffusivity},
 )
 PETSc.Sys.Print(f"Nusselt number {summary['last']['nusselt']:.4f}")

@@ -12,7 +12,11 @@ from .diagnostics.extrema import (
     separation_points as separation_points,
     vortex_centre as vortex_centre,
 )
-from .diagnostics.forces import BoundaryForce as BoundaryForce
+from .diagnostics.forces import (
+    BoundaryFlux as BoundaryFlux,
+    BoundaryForce as BoundaryForce,
+    BoundaryTorque as BoundaryTorque,
+)
 from .diagnostics.multiscale import (
     coarse_projection as coarse_projection,
     dissipation_field as dissipation_field,
@@ -20,6 +24,7 @@ from .diagnostics.multiscale import (
 )
 from .diagnostics.norms import error_norm as error_norm, fitted_order as fitted_order
 from .diagnostics.probes import Probe as Probe
+from .diagnostics.shear import wall_shear_stress as wall_shear_stress
 from .diagnostics.spectra import main_frequency as main_frequency, spectrum as spectrum
 from .diagnostics.vortices import stream_function as stream_function, vorticity as vorticity
 from .errors import (
@@ -32,6 +37,7 @@ from .meshes.arrays import mesh_from_arrays as mesh_from_arrays
 from .meshes.levels import parent_mesh as parent_mesh, prolong as prolong, refinement_level as refinement_level
 from .meshes.reading import read_mesh as read_mesh
 from .meshes.refinement import refine as refine
+from .meshes.tags import tags as tags
 from .models.convection_diffusion import ConvectionDiffusion as ConvectionDiffusion
 from .models.flow import NavierStokes as NavierStokes, Oseen as Oseen, Stokes as Stokes
 from .models.model import Model as Model

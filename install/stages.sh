@@ -9,7 +9,7 @@ SYSTEM_PACKAGES=(
     libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 procps # for Gmsh and the tests
 )
 BUILD_TOOLS=(pip setuptools wheel hatchling build Cython numpy mpi4py pkgconfig pybind11 petsctools firedrake-rtree rtree)
-EXTRAS=(lazy-loader tqdm matplotlib vtk pytest pytest-xdist hypothesis ruff mypy sphinx myst-parser gmsh)
+EXTRAS=(lazy-loader tqdm matplotlib vtk pytest pytest-xdist hypothesis ruff mypy sphinx myst-parser gmsh meshio)
 STAGES=(system venv petsc bindings firedrake extras)
 
 # Each pair of versions has its own folder, so checkouts of different ages can share a prefix.

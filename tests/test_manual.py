@@ -72,3 +72,11 @@ def test_the_pipe_example_needs_no_direct_solver_and_conserves_mass(folder):
     assert history["outflow"] == pytest.approx(history["inflow"], rel=1e-6)
     assert history["force_0"] == pytest.approx(history["force_0"][0], rel=1e-4)  # the flow is steady
     assert history["force_0"][0] > 6 * math.pi * 1e-6 * 2e-3 * 1e-2  # walls and inertia add to Stokes' drag
+
+
+@pytest.mark.slow
+def test_the_gmsh_tutorial_finds_the_drag(folder):
+    run("gmsh", "-2", ROOT / "examples/channel.geo", "-o", "channel.msh", cwd=folder)
+    output = run(*PYTHON, ROOT / "examples/cylinder_from_gmsh.py", cwd=folder, ranks=2)
+    assert float(re.search(r"drag coefficient ([\d.]+)", output)[1]) == pytest.approx(5.5795, rel=2e-3)
+    assert lps.read_history(folder / "channel")["outflow"] == pytest.approx(0.082, rel=1e-4)

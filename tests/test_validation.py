@@ -116,3 +116,7 @@ def test_the_unresolved_share_ranks_runs_as_their_errors_do(values):
     assert shares == sorted(shares, reverse=True)
     assert errors == sorted(errors, reverse=True)
     assert errors[-1] > 0.01 and shares[-1] > 0.1
+
+
+def test_heat_flux(values):
+    assert list(values("heat_flux").values()) == pytest.approx([1.118, 2.243, 4.519, 8.800], rel=0.005)

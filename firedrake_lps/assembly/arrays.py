@@ -23,3 +23,4 @@ def write_values(function: Any, array: np.ndarray) -> None:
     for target in backend.owned_values(function, write=True):
         target[:] = array[start : start + len(target)]
         start += len(target)
+    backend.share_reals(function)

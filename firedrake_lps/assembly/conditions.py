@@ -9,6 +9,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from firedrake_lps import backend
+from firedrake_lps.assembly.arrays import values_of
 from firedrake_lps.errors import InputError
 
 BoundaryConditions: TypeAlias = fd.DirichletBC | Iterable[fd.DirichletBC] | None
@@ -38,8 +39,7 @@ def constrained_rows(space: backend.Space, bcs: Sequence[fd.DirichletBC]) -> np.
     for bc in bcs:
         if bc.parent_function_space == space:
             bc.zero(marker)
-    with marker.dat.vec_ro as vector:
-        return np.flatnonzero(vector.array_r == 0).astype(PETSc.IntType)
+    return np.flatnonzero(values_of(marker) == 0).astype(PETSc.IntType)
 
 
 def set_mask(vector: PETSc.Vec, zeros: np.ndarray) -> None:

@@ -31,6 +31,8 @@ class MatrixAssembler:
             raise InputError(
                 f"mat_type must be 'aij', 'nest', 'matfree' or, on a plain space, 'baij', not {mat_type!r}"
             )
+        if any(backend.is_real(field) for space in spaces for field in space):
+            raise InputError('a matrix with LPS terms and unknowns in the Real space needs mat_type="matfree"')
         self._work = work = Workload(form, parameters, batched=not form._couples_cells)
         if work.vectors:
             raise InputError(
@@ -90,6 +92,7 @@ class MatrixFreeOperator:
         for part, (start, end, fixed) in zip(parts, self._parts, strict=True):
             part[:] = x[start:end]
             part[fixed] = 0
+        backend.share_reals(self._direction)
         read_values(self._action(refresh=False), y)
         y[self._rows] = x[self._rows] if self._is_square else 0
 

@@ -1,7 +1,13 @@
 """Every use of PyOP2 and of Firedrake's undocumented names, so that a new Firedrake changes one folder."""
 
-from firedrake_lps.backend.conditions import boundary_indices, boundary_value, boundary_value_holder
-from firedrake_lps.backend.elements import enriched_parts, has_reference_basis, scalar_element, scalar_ufl_element
+from firedrake_lps.backend.conditions import all_but, boundary_indices, boundary_value, boundary_value_holder
+from firedrake_lps.backend.elements import (
+    enriched_parts,
+    has_reference_basis,
+    is_real,
+    scalar_element,
+    scalar_ufl_element,
+)
 from firedrake_lps.backend.environment import FIREDRAKE_VERSION, SUPPORTED_FIREDRAKE, check_environment
 from firedrake_lps.backend.forms import (
     constants_in,
@@ -24,11 +30,14 @@ from firedrake_lps.backend.loops import (
 )
 from firedrake_lps.backend.matrices import SparseMatrix, node_maps, wrap_matrix
 from firedrake_lps.backend.meshes import (
+    add_label,
     boundary_tags,
     coordinates_version,
     hierarchy_level,
+    label_names,
     mesh_cache,
     mesh_of,
+    netgen_names,
     owned_cell_closures,
     quiet_point_location,
     refinement,
@@ -49,6 +58,7 @@ from firedrake_lps.backend.vectors import (
     largest_at_nodes,
     owned_values,
     share_data,
+    share_reals,
     storage_of,
     update_halos_of_views,
     vector_layout,

@@ -3,6 +3,7 @@
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 
 def boundary_value(bc: fd.DirichletBC) -> Any:
@@ -21,3 +22,11 @@ def boundary_value_holder(bc: fd.DirichletBC) -> Any:
 def boundary_indices(bc: fd.DirichletBC) -> tuple[int, ...]:
     """Return the chain of ``sub`` indices from the whole space to the constrained one."""
     return bc._indices
+
+
+def all_but(bc: fd.DirichletBC) -> fd.DirichletBC:
+    """Return a condition that sets every node to zero except those of another."""
+    space = bc.function_space()
+    others = fd.DirichletBC(space, 0, bc.sub_domain)
+    others.nodes = np.setdiff1d(np.arange(space.node_set.total_size, dtype=bc.nodes.dtype), bc.nodes)
+    return others

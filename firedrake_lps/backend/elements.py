@@ -3,10 +3,16 @@
 from typing import Any
 
 import finat
+from finat.element_factory import create_element
 
 from firedrake_lps.backend.types import Space
 
 _SCALAR_ELEMENTS: dict[Any, Any] = {}
+
+
+def is_real(space: Space) -> bool:
+    """Return whether a space has one value for the whole mesh."""
+    return space.ufl_element().family() == "Real"
 
 
 def scalar_ufl_element(space: Space) -> Any:
@@ -23,7 +29,7 @@ def scalar_element(space: Space) -> Any:
     """
     description = scalar_ufl_element(space)
     if description not in _SCALAR_ELEMENTS:
-        element = space.finat_element
+        element = create_element(description) if is_real(space) else space.finat_element
         _SCALAR_ELEMENTS[description] = getattr(element, "base_element", element)
     return _SCALAR_ELEMENTS[description]
 

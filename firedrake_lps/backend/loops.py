@@ -105,6 +105,8 @@ def accumulating(cofunction: fd.Cofunction) -> Iterator[None]:
             dat.local_to_global_begin(op2.INC)
         for dat in dats:
             dat.local_to_global_end(op2.INC)
+            if isinstance(dat, op2.Global):
+                dat._data[...] = dat.comm.allreduce(dat._data)
 
 
 def compile_library(source: str, comm: Comm) -> ctypes.CDLL:

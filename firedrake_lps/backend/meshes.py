@@ -46,6 +46,25 @@ def boundary_tags(mesh: Mesh) -> list[int]:
     return sorted({tag for tags in mesh.comm.allgather(own) for tag in tags})
 
 
+def add_label(mesh: Mesh, name: str) -> None:
+    """Give the mesh's DMPlex a label. It marks one point, since an empty one would not be saved."""
+    mesh.topology_dm.createLabel(name)
+    if mesh.topology_dm.getChart()[1]:
+        mesh.topology_dm.setLabelValue(name, 0, 1)
+
+
+def label_names(mesh: Mesh) -> list[str]:
+    """Return the names of the DMPlex's labels."""
+    return [mesh.topology_dm.getLabelName(index) for index in range(mesh.topology_dm.getNumLabels())]
+
+
+def netgen_names(mesh: Mesh, codimension: int) -> list[str]:
+    """Return the name of each tag, from 1, if Netgen made the mesh or its coarsest level. Collective then."""
+    hierarchy = get_level(mesh)[0]
+    source = getattr(mesh if hierarchy is None else hierarchy[0], "netgen_mesh", None)
+    return [] if source is None else mesh.comm.bcast(list(source.GetRegionNames(codim=codimension)))
+
+
 def mesh_cache(mesh: Mesh) -> dict[Any, Any]:
     """Return a dictionary that lives as long as the mesh."""
     return mesh.__dict__.setdefault("_firedrake_lps_cache", {})

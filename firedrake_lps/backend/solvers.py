@@ -56,6 +56,9 @@ def with_default_options(parameters: dict[str, Any], arguments: Sequence[ufl.Arg
 
 def set_nullspace(basis: Any, space: Space, matrix: PETSc.Mat, **kind: bool) -> None:
     """Attach a Firedrake null space basis to a matrix, and to the index sets of a field split."""
+    if isinstance(basis, PETSc.NullSpace):
+        matrix.setNullSpace(basis)
+        return
     basis._apply(wrap_matrix((fd.TestFunction(space), fd.TrialFunction(space)), matrix), **kind)
     basis._apply(space._ises, **kind)
 

@@ -25,9 +25,20 @@ def owned_values(function: Any, *, write: bool = False) -> list[np.ndarray]:
     for dat in function.dat.split:
         if write:
             dat.increment_dat_version()
+        if isinstance(dat, op2.Global):
+            parts.append(dat._data.reshape(-1)[: dat.cdim * (dat.comm.rank == 0)])
+            continue
+        if write:
             dat.halo_valid = False
         parts.append(dat._data[: dat.dataset.size].reshape(-1))
     return parts
+
+
+def share_reals(function: Any) -> None:
+    """Give all ranks the values in the Real space, which the first one owns and has written."""
+    for dat in function.dat.split:
+        if isinstance(dat, op2.Global):
+            dat.comm.Bcast(dat._data)
 
 
 def share_data(a: Any, b: Any) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 from firedrake_lps.errors import InputError, choose, require_positive
-from firedrake_lps.parallel import on_root
+from firedrake_lps.parallel import logger, on_root
 from firedrake_lps.timestepping.control import StepLimits
 from firedrake_lps.timestepping.schemes import SCHEMES
 
@@ -122,6 +123,7 @@ class Case:
         """Return Navier-Stokes with this case's options. `conditions` maps tags to velocities; the last wins."""
         import firedrake as fd
 
+        from firedrake_lps.meshes.tags import boundary_numbers
         from firedrake_lps.models.flow import NavierStokes
 
         degree, pressure_degree = PAIRS[self.pair]
@@ -131,7 +133,9 @@ class Case:
         return NavierStokes(
             fd.Function(space),
             nu=nu,
-            bcs=[fd.DirichletBC(space.sub(0), value, tags) for tags, value in conditions.items()],
+            bcs=[
+                fd.DirichletBC(space.sub(0), value, boundary_numbers(mesh, tags)) for tags, value in conditions.items()
+            ],
             stabilization=pkgutil.resolve_name(f"firedrake_lps.stabilization.{method}")(
                 speed=speed, length=length, **constants
             ),
@@ -142,7 +146,8 @@ class Case:
         """Solve with this case's solver, at least as tightly as a time step."""
         from firedrake_lps.solvers.steady import solve_steady
 
-        return solve_steady(flow, rtol=min(self.rtol, 1e-8), **self._solver_keywords())
+        progress = logger.isEnabledFor(logging.INFO)  # as the command sets it
+        return solve_steady(flow, rtol=min(self.rtol, 1e-8), progress=progress, **self._solver_keywords())
 
     def _solver_keywords(self) -> dict[str, Any]:
         from firedrake_lps.solvers.iterations import Newton, OseenIteration

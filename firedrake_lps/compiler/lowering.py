@@ -91,8 +91,6 @@ class Lowering:
             is_real = space.ufl_element().family() == "Real"
             if space.mesh() is not self._mesh:
                 raise UnsupportedError(f"{terminal} lives on another mesh than the patches")
-            if is_real and is_argument:
-                raise UnsupportedError("unknowns in the Real space are not supported; pass a nullspace instead")
             if space.boundary_set:
                 raise UnsupportedError("LPS terms do not support a RestrictedFunctionSpace; use a DirichletBC")
             if not is_real and not backend.has_reference_basis(backend.scalar_element(space)):
@@ -147,7 +145,7 @@ class Lowering:
         else:
             field = self._fields[expression.ufl_operands[0]]
         entry = _flat(component, expression.ufl_shape)
-        if field.space.ufl_element().family() == "Real":
+        if backend.is_real(field.space) and not field.argument:
             parameter = Parameter(field.function.subfunctions[field.index], entry)  # type: ignore[union-attr]
             return self.graph.zero if any(derivative) else self.graph.input(parameter, varies=False)
         block, value = divmod(entry, int(np.prod(field.element.value_shape, dtype=int)))

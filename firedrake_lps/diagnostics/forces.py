@@ -1,23 +1,100 @@
-"""Drag and lift by the volume formula."""
+"""Forces, torques and fluxes through a boundary, by the volume formula."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from functools import cache
 
 import firedrake as fd
 import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+from ufl import div, dot, grad
 
-from firedrake_lps.assembly.vectors import VectorAssembler
-from firedrake_lps.errors import InputError
-from firedrake_lps.meshes.tags import require_tags
+from firedrake_lps import backend
+from firedrake_lps.assembly.vectors import FunctionalAssembler, VectorAssembler
+from firedrake_lps.errors import InputError, choose
+from firedrake_lps.meshes.tags import Tags, boundary_measure_id, boundary_numbers
 from firedrake_lps.models.model import Model
+from firedrake_lps.models.stabilized import StabilizedModel
+from firedrake_lps.projection.elements import set_to
+from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.timestepping.stepper import TimeStepper
 
 
-class BoundaryForce:
-    """The force of the fluid on a no-slip boundary, at each call.
+class _NodalFluxes:
+    """What leaves through a boundary at each of its nodes, in one field's equation.
 
-    It is minus the momentum residual, stabilization included, tested with a function that is one on
-    that boundary. This converges at about twice the order of the surface integral.
+    That is minus the residual, stabilization included, without its integrals over that boundary. It converges at
+    about twice the order of a surface integral.
+    """
+
+    def __init__(self, source: Model | TimeStepper, tags: Tags, field: int) -> None:
+        self._stepper = source if isinstance(source, TimeStepper) else None
+        self.model = model = source.model if isinstance(source, TimeStepper) else source
+        self._field, self.space = field, model.state.function_space()[field]
+        self._tags = boundary_measure_id(model.mesh, tags)
+        nodes = fd.DirichletBC(self.space, 0, boundary_numbers(model.mesh, tags)).nodes
+        self.nodes = np.unique(nodes[nodes < self.space.node_set.size])
+        self._assembler = cache(self._build)
+
+    def _build(self, has_inertia: bool) -> VectorAssembler:
+        form = self._stepper.residual if self._stepper and has_inertia else self.model.residual
+        parts = form.plain.components() if isinstance(form.plain, ufl.FormSum) else [form.plain]
+        for integral in (i for part in parts if isinstance(part, ufl.Form) for i in part.integrals()):
+            if integral.integral_type() == "exterior_facet" and (shared := _both(integral.subdomain_id(), self._tags)):
+                form -= ufl.Form([integral.reconstruct(subdomain_id=shared)])
+        return VectorAssembler(form + self._corrections() if isinstance(self.model, StabilizedModel) else form)
+
+    def _corrections(self) -> LPSForm:
+        """Return what makes the stress the true one, and takes out the share of neighbours with a condition."""
+        equation, form = self.model.equation, LPSForm()  # type: ignore[attr-defined]
+        u, v, n = equation.u, equation.v, ufl.FacetNormal(equation.mesh)
+        ds = ufl.ds(domain=equation.mesh, degree=equation.quadrature_degree)
+        if equation.is_flow and not equation.has_symmetric_stress:  # in derivatives along the wall, which are exact
+            form += equation.nu * dot(dot(n, grad(u)) - div(u) * n, v) * ds(self._tags)
+        traction = dot(equation.viscous_flux(u), n) - (equation.p * n if equation.is_flow else 0)
+        for component, tags in self._fixed_neighbours().items():
+            form -= (traction[component] * v[component] if component else traction * v) * ds(tags)
+        return form
+
+    def _fixed_neighbours(self) -> dict[tuple[int, ...], tuple[int, ...]]:
+        """Return, for each component, the other boundaries that fix it and share nodes with this one."""
+        model, found = self.model, {}
+        others = [] if self._tags == "everywhere" else sorted(set(backend.boundary_tags(model.mesh)) - set(self._tags))
+        touching = [
+            t
+            for t in others
+            if model.mesh.comm.allreduce(np.isin(fd.DirichletBC(self.space, 0, t).nodes, self.nodes).sum())
+        ]
+        for component in np.ndindex(self.space.value_shape):
+            place = ((self._field,) if len(model.state.subfunctions) > 1 else ()) + component
+            fixing = [bc.sub_domain for bc in model.bcs if (i := backend.boundary_indices(bc)) == place[: len(i)]]
+            fixed = {tag for tags in fixing for tag in np.ravel(tags).tolist()}
+            found[component] = tuple(tag for tag in touching if tag in fixed or "on_boundary" in fixed)
+        return {component: tags for component, tags in found.items() if tags}
+
+    def __call__(self) -> np.ndarray:
+        """Return this rank's ``[node, component]``."""
+        residual = self._assembler(self._stepper is not None and self._stepper.has_stepped)()
+        return -residual.dat[self._field].data_ro[self.nodes]
+
+
+def _both(own: int | str | tuple[int, ...], tags: str | tuple[int, ...]) -> int | str | tuple[int, ...]:
+    """Return the part of an integral's boundary that has these tags."""
+    if "everywhere" in (own, tags):
+        return tags if own == "everywhere" else own
+    return tuple(tag for tag in np.ravel(own).tolist() if tag in tags)
+
+
+def _momentum_fluxes(source: Model | TimeStepper, tags: Tags) -> _NodalFluxes:
+    fluxes = _NodalFluxes(source, tags, 0)
+    if not fluxes.space.value_shape:
+        raise InputError("a force needs a model whose first field is the velocity")
+    return fluxes
+
+
+class BoundaryForce:
+    """The force of the fluid on a boundary of any kind, at each call.
+
+    It is computed from the momentum residual, which converges at about twice the order of the surface integral.
 
     Parameters
     ----------
@@ -25,29 +102,61 @@ class BoundaryForce:
         A steady model, or a stepper. A stepper's force includes the inertia, and belongs to the same
         time as its pressure.
     tags
-        The boundary. It should touch no other boundary with a Dirichlet condition.
+        Numbers or names. For a `Model` of your own, the boundary should touch no other with a Dirichlet condition.
     """
 
-    def __init__(self, source: Model | TimeStepper, tags: int | Sequence[int]) -> None:
-        self._stepper = source if isinstance(source, TimeStepper) else None
-        self._model = model = source.model if isinstance(source, TimeStepper) else source
-        space = model.state.function_space()[0]
-        if not space.value_shape:
-            raise InputError("a force needs a model whose first field is the velocity")
-        require_tags(model.mesh, tags)
-        boundary = fd.DirichletBC(space, 0, tags)
-        self._nodes = np.unique(boundary.nodes[boundary.nodes < space.node_set.size])
-
-    @cached_property
-    def _steady(self) -> VectorAssembler:
-        return VectorAssembler(self._model.residual)
-
-    @cached_property
-    def _unsteady(self) -> VectorAssembler:
-        return VectorAssembler(self._stepper.residual)  # type: ignore[union-attr]
+    def __init__(self, source: Model | TimeStepper, tags: Tags) -> None:
+        self._fluxes = _momentum_fluxes(source, tags)
 
     def __call__(self) -> np.ndarray:
         """Return the force vector, per unit density."""
-        has_stepped = self._stepper is not None and self._stepper.has_stepped
-        residual = (self._unsteady if has_stepped else self._steady)()
-        return -self._model.mesh.comm.allreduce(residual.dat[0].data_ro[self._nodes].sum(axis=0))
+        return self._fluxes.model.mesh.comm.allreduce(self._fluxes().sum(axis=0))
+
+
+class BoundaryTorque:
+    """The torque of the fluid on a boundary about a `centre`, by default the origin. See `BoundaryForce`."""
+
+    def __init__(self, source: Model | TimeStepper, tags: Tags, centre: ArrayLike | None = None) -> None:
+        self._fluxes = fluxes = _momentum_fluxes(source, tags)
+        mesh, self._centre = fluxes.model.mesh, np.array(0.0 if centre is None else centre, dtype=float)
+        if centre is not None and self._centre.shape != (mesh.geometric_dimension,):
+            raise InputError(f"the centre needs {mesh.geometric_dimension} coordinates")
+        positions = set_to(fd.Function(fd.FunctionSpace(mesh, fluxes.space.ufl_element())), ufl.SpatialCoordinate(mesh))
+        self._arms = positions.dat.data_ro[fluxes.nodes] - self._centre
+
+    def __call__(self) -> np.ndarray | float:
+        """Return the torque per unit density: a vector in space, and in the plane a number, counter-clockwise."""
+        moments = self._fluxes.model.mesh.comm.allreduce(self._arms.T @ self._fluxes())
+        turning = moments - moments.T
+        return float(turning[0, 1]) if len(turning) == 2 else turning[[1, 2, 0], [2, 0, 1]]
+
+
+class BoundaryFlux:
+    """What flows out through a boundary, at each call.
+
+    Parameters
+    ----------
+    source, tags
+        As for `BoundaryForce`.
+    field
+        A key of the model's `fields`; by default the first. For a velocity the flux is the volume's. For a
+        scalar it is that of diffusion, from the residual, plus what the model's wind carries.
+    """
+
+    def __init__(self, source: Model | TimeStepper, tags: Tags, field: str | None = None) -> None:
+        model = source.model if isinstance(source, TimeStepper) else source
+        function = choose("field", field or next(iter(model.fields)), model.fields)
+        self._comm, normal = model.mesh.comm, ufl.FacetNormal(model.mesh)
+        ds = ufl.ds(boundary_measure_id(model.mesh, tags), domain=model.mesh)
+        self._diffusion, carried = None, function
+        if not function.ufl_shape:
+            places = [backend.storage_of(part) for part in model.state.subfunctions]
+            self._diffusion = _NodalFluxes(source, tags, places.index(backend.storage_of(function)))
+            carried = ufl.zero(normal.ufl_shape) if model._transport is None else function * model._transport
+        elif function.ufl_shape != normal.ufl_shape:
+            raise InputError(f"a flux needs a scalar or a velocity, not a field of shape {function.ufl_shape}")
+        self._convection = FunctionalAssembler(dot(carried, normal) * ds)
+
+    def __call__(self) -> float:
+        """Return the outward flux."""
+        return self._convection() + (float(self._comm.allreduce(self._diffusion().sum())) if self._diffusion else 0.0)

@@ -6,6 +6,7 @@ from ufl import dot, grad, inner
 
 from firedrake_lps.assembly.vectors import FunctionalAssembler
 from firedrake_lps.errors import InputError
+from firedrake_lps.meshes.tags import Tags, boundary_numbers
 from firedrake_lps.projection.elements import MASS_SOLVER, polynomial_degrees
 from firedrake_lps.solvers.solver import solve
 
@@ -20,7 +21,7 @@ def vorticity(velocity: fd.Function) -> fd.Function:
     return omega
 
 
-def stream_function(velocity: fd.Function, wall: int | str | tuple[int, ...] = "on_boundary") -> fd.Function:
+def stream_function(velocity: fd.Function, wall: Tags = "on_boundary") -> fd.Function:
     """Return the psi of a plane flow whose ``(dpsi/dy, -dpsi/dx)`` is closest to the velocity.
 
     Parameters
@@ -32,6 +33,7 @@ def stream_function(velocity: fd.Function, wall: int | str | tuple[int, ...] = "
         raise InputError("a stream function needs a velocity with two components")
     mesh, degree = velocity.function_space().mesh(), polynomial_degrees(velocity.function_space())[0]
     space, dx = fd.FunctionSpace(mesh, "CG", degree), fd.dx(degree=2 * degree + 1)
+    wall = boundary_numbers(mesh, wall)
     psi, trial, test = fd.Function(space, name="stream_function"), fd.TrialFunction(space), fd.TestFunction(space)
     crossing, speed = (
         FunctionalAssembler(x * fd.ds(degree=2 * degree))()

@@ -79,7 +79,7 @@ class Patches:
 
     def child_nodes(self, space: Space) -> np.ndarray:
         """Return the nodes of a plain space as ``[patch, child, basis function]``."""
-        return space.cell_node_list[self.cells]
+        return np.zeros((*self.cells.shape, 1), int) if backend.is_real(space) else space.cell_node_list[self.cells]
 
     def lane_nodes(self, space: Space) -> np.ndarray:
         """Return each patch's children's nodes in one row, child fastest: the kernels' SIMD layout."""

@@ -1,6 +1,7 @@
 """Gmsh files, however Gmsh saved them. Gmsh itself reads the file and writes a clean copy for Firedrake."""
 
 import codecs
+import logging
 import os
 import re
 import struct
@@ -13,29 +14,42 @@ import numpy as np
 
 from firedrake_lps.backend import Mesh
 from firedrake_lps.errors import InputError, import_extra
-from firedrake_lps.parallel import Comm, on_root
+from firedrake_lps.meshes.conversion import convert_to_gmsh
+from firedrake_lps.meshes.curvature import Curvature, curved, measure_curvature
+from firedrake_lps.meshes.tags import Names, give_names
+from firedrake_lps.parallel import Comm, log, on_root
 
 _SHAPES = ("Triangle", "Quadrilateral", "Tetrahedron", "Hexahedron")
 _FLAT = 1e-12
+SURFACE_REMEDY = (
+    "For a flow, mesh the volume (gmsh -3) and give it a physical group, or draw a plane geometry at constant z."
+)
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # as editors on Windows save text
 
 
 def read_mesh(path: str | os.PathLike[str], *, comm: Comm | None = None) -> Mesh:
-    """Read a Gmsh ``.msh`` file of format 2.2 or 4.1, text or binary.
+    """Read a Gmsh ``.msh`` file of any order, or with the ``meshio`` extra another format.
 
-    The physical groups of the boundary become its tags. Pass the mesh to `refine` next.
+    The physical groups of the boundary become its tags, and `tags` has their names. Pass the mesh to `refine` next.
     """
     comm = fd.COMM_WORLD if comm is None else comm
     with tempfile.TemporaryDirectory() as folder:
         clean = Path(comm.bcast(folder), "mesh.msh")  # PETSc opens it on rank 0 alone
-        dimension = on_root(comm, lambda: _write_clean_copy(Path(path), clean))
-        return fd.Mesh(str(clean), dim=dimension, comm=comm)
+        dimension, names, curvature = on_root(comm, lambda: _write_clean_copy(Path(path), clean))
+        mesh = fd.Mesh(str(clean), dim=dimension, comm=comm)
+    give_names(mesh, names)
+    if mesh.topological_dimension < dimension:
+        log(comm, logging.WARNING, f"{path} is a surface in space. {SURFACE_REMEDY}")
+    return curved(mesh, curvature)
 
 
-def _write_clean_copy(path: Path, clean: Path) -> int:
-    """Return the dimension of the space that the mesh lies in."""
+def _write_clean_copy(path: Path, clean: Path) -> tuple[int, Names, Curvature]:
+    """Write the straight mesh. Return the dimension of the space that it lies in, and what the copy lacks."""
     gmsh = import_extra("gmsh", "gmsh")
-    clean.write_bytes(_contents(path))
+    if _is_other_format(path):
+        convert_to_gmsh(path, clean)
+    else:
+        clean.write_bytes(_contents(path))
     is_ours = not gmsh.isInitialized()
     if is_ours:
         gmsh.initialize(readConfigFiles=False, interruptible=False)
@@ -58,11 +72,17 @@ def _write_clean_copy(path: Path, clean: Path) -> int:
             raise InputError(
                 f"Gmsh cannot read {path}; it may be truncated: {str(error).replace(str(clean), path.name)}"
             ) from error
-        dimension = _tidy(gmsh, path)
+        dimension, kind = _cell_kind(gmsh, path)
+        curvature, points = measure_curvature(gmsh, kind, path), gmsh.model.mesh.getNodes()[1].reshape(-1, 3)
+        groups = [group for group in gmsh.model.getPhysicalGroups() if group[0] >= dimension - 1]
+        names = {(dimension - d, tag): name for d, tag in groups if (name := _name(gmsh, d, tag))}
+        if curvature.degree > 1:
+            gmsh.model.mesh.setOrder(1)
+        _tidy(gmsh, dimension)
         _write(gmsh, clean)
-        points = gmsh.model.mesh.getNodes()[1].reshape(-1, 3)
         extents = np.ptp(points, axis=0)
-        return 2 if dimension == 2 and extents[2] <= _FLAT * max(extents.max(), abs(points[0, 2])) else 3
+        is_plane = dimension == 2 and extents[2] <= _FLAT * max(extents.max(), abs(points[0, 2]))
+        return 2 if is_plane else 3, names, curvature
     finally:
         if is_ours:
             gmsh.finalize()
@@ -71,6 +91,22 @@ def _write_clean_copy(path: Path, clean: Path) -> int:
             gmsh.model.setCurrent(model)
             for name, value in previous.items():
                 gmsh.option.setNumber(name, value)
+
+
+def _name(gmsh: Any, dimension: int, tag: int) -> str:
+    try:
+        return gmsh.model.getPhysicalName(dimension, tag)
+    except UnicodeDecodeError as error:  # an editor on Windows has saved the file
+        return error.object.decode("cp1252", "replace")
+
+
+def _is_other_format(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            head = file.read(400)
+    except OSError:
+        return False
+    return path.suffix.lower() not in (".msh", ".geo") and bool(head) and b"$MeshFormat" not in _as_utf8(head)
 
 
 def _write(gmsh: Any, clean: Path) -> None:
@@ -112,8 +148,8 @@ def _as_utf8(contents: bytes) -> bytes:
     return contents
 
 
-def _tidy(gmsh: Any, path: Path) -> int:
-    """Check the cells, keep just the groups that Firedrake uses, and return the cells' dimension."""
+def _cell_kind(gmsh: Any, path: Path) -> tuple[int, int]:
+    """Return the dimension and Gmsh's type of the cells, if Firedrake can use them."""
     mesh = gmsh.model.mesh
     kinds = [mesh.getElementProperties(kind)[:3] for kind in mesh.getElementTypes()]
     dimension = max((kind[1] for kind in kinds), default=0)
@@ -124,11 +160,16 @@ def _tidy(gmsh: Any, path: Path) -> int:
             f"{path} has no surface or volume cells. Gmsh saves only physical groups: add one for the domain."
         )
     if len(cells) > 1 or not cells[0][0].startswith(_SHAPES):
-        raise InputError(f"{path} has {names} cells, but needs only one of {', '.join(_SHAPES).lower()}")
-    if cells[0][2] > 1:
         raise InputError(
-            f"{path} has cells of order {cells[0][2]}. Save it with order 1, and pass `curves` to lps.refine."
+            f"{path} has {names} cells, but needs only one of {', '.join(_SHAPES).lower()}. Mesh it without Recombine "
+            "and extruded prisms, or get only quadrilaterals or hexahedra with Mesh.SubdivisionAlgorithm = 1 or 2."
         )
+    return dimension, mesh.getElementTypes(dimension)[0]
+
+
+def _tidy(gmsh: Any, dimension: int) -> None:
+    """Keep just the groups that Firedrake uses."""
+    mesh = gmsh.model.mesh
     if lower := [group for group in gmsh.model.getPhysicalGroups() if group[0] < dimension - 1]:
         gmsh.model.removePhysicalGroups(lower)
     untagged = [
@@ -140,4 +181,3 @@ def _tidy(gmsh: Any, path: Path) -> int:
         gmsh.model.addPhysicalGroup(dimension, untagged)
     mesh.removeDuplicateElements()
     mesh.renumberElements()
-    return dimension

@@ -1,6 +1,7 @@
 """Refinement that keeps graded coordinates and curved boundaries."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -10,13 +11,13 @@ from firedrake_lps.backend import Mesh
 from firedrake_lps.errors import InputError, require_integer
 from firedrake_lps.meshes import transfer
 from firedrake_lps.meshes.patches import Patches
-from firedrake_lps.meshes.tags import require_tags
+from firedrake_lps.meshes.tags import boundary_numbers
 
 PointMap = Callable[[np.ndarray], np.ndarray]
 
 
 def refine(
-    mesh: Mesh, levels: int = 1, *, curves: Mapping[int, PointMap] | None = None, degree: int | None = None
+    mesh: Mesh, levels: int = 1, *, curves: Mapping[Any, PointMap] | None = None, degree: int | None = None
 ) -> Mesh:
     """Return the finest mesh of a hierarchy, which has patches and multigrid levels.
 
@@ -30,13 +31,13 @@ def refine(
     levels
         One gives patches; multigrid needs two or more.
     curves
-        For each curved boundary's tag, a function that moves an array of nearby points onto it.
+        For each curved boundary's tag or name, a function that moves an array of nearby points onto it.
     degree
         Of the coordinates. By default it is the mesh's own, but at least 2 with `curves`.
     """
     levels, curves = require_integer("levels", levels, minimum=1), curves or {}
     Patches.of(mesh, "cell")  # refuses what is no mesh, or is extruded
-    require_tags(mesh, list(curves))
+    curves = {boundary_numbers(mesh, tags): curve for tags, curve in curves.items()}
     element = mesh.coordinates.ufl_element()
     degree = require_integer("degree", degree or max(element.degree(), 2 if curves else 1), minimum=1)
     element = element if degree == element.degree() else element.reconstruct(degree=degree)
@@ -54,7 +55,7 @@ def refine(
     return fd.HierarchyBase(meshes, nested=not curves, fine_to_coarse_points=hierarchy.fine_to_coarse_points)[-1]
 
 
-def _snapped(coordinates: fd.Function, curves: Mapping[int, PointMap]) -> fd.Function:
+def _snapped(coordinates: fd.Function, curves: Mapping[Any, PointMap]) -> fd.Function:
     space = coordinates.function_space()
     if curves and backend.scalar_element(space).is_dg():
         raise InputError("curves are not supported on a periodic mesh; give it curved coordinates before refining")

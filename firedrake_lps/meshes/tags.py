@@ -1,24 +1,75 @@
-"""The check of boundary tags, before any solve."""
+"""Boundary tags: their names, and their check before any solve."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 from firedrake_lps import backend
+from firedrake_lps.backend import Mesh
 from firedrake_lps.errors import InputError
 
+Tags: TypeAlias = int | str | Sequence[int | str]
+Names = Mapping[tuple[int, int], str]  # by a group's codimension and number
 
-def require_tags(mesh: backend.Mesh, tags: Any) -> None:
-    """Refuse any tag, in a nest of sequences, that the mesh lacks."""
-    known = backend.boundary_tags(mesh)
-    if missing := sorted(set(_numbers(tags)) - set(known)):
-        raise InputError(f"the mesh has no boundary tag {', '.join(map(str, missing))}; its tags are {known}")
+_WHOLE_BOUNDARY = ("on_boundary", "everywhere", "otherwise")  # Firedrake's and UFL's own words
+# A name is that of a label, which PETSc carries through refinement, distribution and checkpoints.
+_LABEL = "firedrake_lps_name"
 
 
-def _numbers(tags: Any) -> Iterator[int]:
-    if isinstance(tags, str):
-        return
-    if isinstance(tags, Iterable):
-        for tag in tags:
-            yield from _numbers(tag)
+def tags(mesh: Mesh) -> dict[str, Any]:
+    """Return the number of each named boundary and region, from Gmsh's physical groups or Netgen's names.
+
+    A name that several boundaries share has a tuple of numbers. Firedrake's ``DirichletBC`` and ``ds`` take either.
+    """
+    groups = _numbers_by_name(mesh, 0) | _numbers_by_name(mesh, 1)
+    return {name: numbers if len(numbers) > 1 else numbers[0] for name, numbers in groups.items()}
+
+
+def give_names(mesh: Mesh, names: Names) -> None:
+    """Attach names to a mesh, and so to all that are made from it."""
+    for (codimension, number), name in names.items():
+        backend.add_label(mesh, f"{_LABEL} {codimension} {number} {name.encode().hex()}")
+
+
+def _numbers_by_name(mesh: Mesh, codimension: int) -> dict[str, tuple[int, ...]]:
+    labels = [label.split(" ") for label in backend.label_names(mesh) if label.startswith(f"{_LABEL} {codimension} ")]
+    named = {int(number): bytes.fromhex(name).decode() for _, _, number, name in labels}
+    named = named or dict(enumerate(backend.netgen_names(mesh, codimension), start=1))
+    found: dict[str, tuple[int, ...]] = {}
+    for number, name in sorted(named.items()):
+        found[name] = (*found.get(name, ()), number)
+    return found
+
+
+def boundary_numbers(mesh: Mesh, given: Any) -> Any:
+    """Return numbers, names, or a nest of them as a tuple of numbers; Firedrake's word for the whole boundary stays."""
+    known, names = backend.boundary_tags(mesh), _numbers_by_name(mesh, 1)
+    if isinstance(given, str) and given in _WHOLE_BOUNDARY and given not in names:
+        return given
+    flat = list(_flattened(given))
+    if missing := [tag for tag in flat if tag not in (names if isinstance(tag, str) else known)]:
+        by_number = {number: f"{number} ({name!r})" for name, numbers in names.items() for number in numbers}
+        listing = ", ".join(by_number.get(number, str(number)) for number in known)
+        raise InputError(f"the mesh has no boundary tag {', '.join(map(repr, missing))}; its tags are [{listing}]")
+    return tuple(dict.fromkeys(n for tag in flat for n in (names[tag] if isinstance(tag, str) else [tag])))
+
+
+def boundary_measure_id(mesh: Mesh, given: Any) -> Any:
+    """Return the same for a measure, whose word for the whole boundary is another."""
+    numbers = boundary_numbers(mesh, given)
+    return "everywhere" if isinstance(numbers, str) else numbers
+
+
+def require_numbers(mesh: Mesh, given: Any) -> None:
+    """Refuse a tag of Firedrake's own objects that the mesh lacks, or that is a name."""
+    flat = [tag for tag in _flattened(given) if tag not in _WHOLE_BOUNDARY]
+    boundary_numbers(mesh, [tag for tag in flat if not (isinstance(tag, str) and mesh.extruded)])
+    if name := next((tag for tag in flat if isinstance(tag, str) and not mesh.extruded), None):
+        raise InputError(f"Firedrake's conditions and measures take numbers. Write lps.tags(mesh)[{name!r}].")
+
+
+def _flattened(given: Any) -> Iterator[int | str]:
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        for tag in given:
+            yield from _flattened(tag)
     else:
-        yield int(tags)
+        yield given if isinstance(given, str) else int(given)

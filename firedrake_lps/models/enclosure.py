@@ -33,7 +33,7 @@ class Enclosure:
         self._weights = weights / space.comm.allreduce(weights @ self._one)
         basis = fd.VectorSpaceBasis([fd.Function(constant.subfunctions[1])], comm=space.comm)
         basis.orthonormalize()
-        self.nullspace = fd.MixedVectorSpaceBasis(space, [space.sub(0), basis])
+        self.nullspace = fd.MixedVectorSpaceBasis(space, [basis if i == 1 else space.sub(i) for i in range(len(space))])
 
     @classmethod
     def of(cls, z: fd.Function, form: LPSForm, bcs: Sequence[fd.DirichletBC], dx: ufl.Measure) -> "Enclosure | None":

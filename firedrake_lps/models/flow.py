@@ -1,12 +1,14 @@
 """Incompressible flow: Oseen, Stokes and Navier-Stokes."""
 
 import dataclasses
+import logging
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Required, TypedDict, Unpack
+from typing import Any, Required, TypedDict, Unpack
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl import div, dot, grad
 
@@ -14,13 +16,18 @@ from firedrake_lps import backend
 from firedrake_lps.assembly.conditions import BoundaryConditions
 from firedrake_lps.assembly.vectors import FunctionalAssembler
 from firedrake_lps.backend import Expr
-from firedrake_lps.errors import InputError
+from firedrake_lps.errors import InputError, choose
 from firedrake_lps.meshes.patches import Patches
+from firedrake_lps.meshes.reading import SURFACE_REMEDY
+from firedrake_lps.meshes.tags import Tags, boundary_numbers
+from firedrake_lps.models.boundaries import has_backflow, is_curved, outflow_term, slip_terms
 from firedrake_lps.models.enclosure import Enclosure
-from firedrake_lps.models.model import Smoothing, require_function
+from firedrake_lps.models.model import Smoothing, by_distinct_names, require_function
 from firedrake_lps.models.placeholders import Dt, lagged
 from firedrake_lps.models.stabilized import BoundaryData, Data, StabilizedModel, VectorData, as_data, as_viscosity
-from firedrake_lps.projection.algebra import derivative
+from firedrake_lps.models.viscosity import depends_on_shear, shear_viscosity
+from firedrake_lps.parallel import log
+from firedrake_lps.projection.algebra import derivative, replace
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
 from firedrake_lps.stabilization.base import Stabilization
 from firedrake_lps.stabilization.equation import Equation, default_quadrature_degree
@@ -28,8 +35,7 @@ from firedrake_lps.stabilization.scales import time_scale
 
 _DIFFUSION_PER_GRAD_DIV = 0.15
 _LINEAR_PRESSURE = 3.0  # a linear level has equal orders, and twice the distance between its nodes
-_NITSCHE_PENALTY = 10.0
-_TINY = 1e-290  # a squared speed, in any units; it keeps the derivative of a root finite at rest
+_STRESSES = {"laplacian": False, "symmetric": True}
 
 
 class FlowKeywords(TypedDict, total=False):
@@ -41,7 +47,9 @@ class FlowKeywords(TypedDict, total=False):
     divergence: Data
     bcs: BoundaryConditions
     neumann: BoundaryData
-    slip: int | Sequence[int]
+    slip: Tags
+    outflow: Tags
+    stress: str | None
     stabilization: Stabilization | None
     convection: str
     extra: Form | float
@@ -57,15 +65,21 @@ class IncompressibleFlow(StabilizedModel):
     Parameters
     ----------
     z
-        The state: velocity and pressure on a mixed space.
+        The state: velocity and pressure on a mixed space. Unknowns in the Real space may follow,
+        with their equations in `extra`.
     nu, reaction, forcing, divergence
         Numbers, Constants or UFL expressions.
     bcs
         Dirichlet conditions.
     neumann
-        ``{tag: g}`` sets the traction ``nu du/dn - p n = g``.
+        ``{tag: g}`` sets the traction, the stress less p times the normal.
     slip
-        Tags of free-slip walls, of any direction, imposed by Nitsche's method.
+        Tags or names of free-slip walls, of any direction, imposed by Nitsche's method.
+    outflow
+        Those of open boundaries that are to stay stable when fluid enters through them.
+    stress
+        ``"laplacian"``, the default: the viscous stress is ``nu grad u``. ``"symmetric"``: it is
+        ``nu (grad u + grad u^T)``, which a variable viscosity, a true traction and a curved slip wall need.
     stabilization
         By default `GradientLPS` for equal order and `ThreeTermLPS` for inf-sup stable pairs, or
         another that suits the mesh.
@@ -89,7 +103,9 @@ class IncompressibleFlow(StabilizedModel):
         divergence: Data = 0.0,
         bcs: BoundaryConditions = None,
         neumann: BoundaryData = None,
-        slip: int | Sequence[int] = (),
+        slip: Tags = (),
+        outflow: Tags = (),
+        stress: str | None = None,
         stabilization: Stabilization | None = None,
         convection: str = "convective",
         extra: Form | float = 0,
@@ -98,7 +114,7 @@ class IncompressibleFlow(StabilizedModel):
     ) -> None:
         _require_velocity_and_pressure(z)
         space = z.function_space()
-        (u, p), (v, q) = ufl.split(z), fd.TestFunctions(space)
+        (u, p, *_), (v, q, *_), nu = ufl.split(z), fd.TestFunctions(space), as_viscosity(nu)
         factor = 1 if self.viscosity_factor is None else self.viscosity_factor
         equation = Equation(
             u=u,
@@ -108,17 +124,24 @@ class IncompressibleFlow(StabilizedModel):
             q=q,
             pressure_space=space[1],
             rate=Dt(u),
-            nu=factor * as_viscosity(nu),
+            nu=factor * (shear_viscosity(nu, z) if depends_on_shear(nu, z) else nu),
             wind=self._wind(u),
             reaction=as_data("reaction", reaction, ()),
             forcing=as_data("forcing", forcing, u.ufl_shape),
             divergence=as_data("divergence", divergence, ()),
+            has_symmetric_stress=choose("stress", "laplacian" if stress is None else stress, _STRESSES),
             quadrature_degree=quadrature_degree or default_quadrature_degree(space[0]),
         )
         constraint = (q * (div(u) - equation.divergence) - p * div(v)) * equation.dx
-        if slip != ():
-            friction, impermeability = _slip_terms(equation, slip)
+        slip, outflow = (boundary_numbers(equation.mesh, tags) for tags in (slip, outflow))
+        if len(space) > 2:
+            extra, own_equations = _without_real_rows(as_lps_form(extra), space)
+            constraint += own_equations
+        if slip:
+            friction, impermeability = slip_terms(equation, slip)
             extra, constraint = as_lps_form(extra) + friction, constraint + impermeability
+        if outflow and not isinstance(equation.wind, ufl.classes.Zero):
+            extra = as_lps_form(extra) + outflow_term(equation, outflow)
         super().__init__(
             z,
             equation,
@@ -133,6 +156,38 @@ class IncompressibleFlow(StabilizedModel):
         self._enclosure = Enclosure.of(z, as_lps_form(constraint) + extra, self.bcs, equation.dx)
         if self._enclosure is not None:
             self.nullspace = self._enclosure.nullspace
+        self._guarded = {tag for tags in (slip, outflow) for tag in ([tags] if isinstance(tags, str) else tags)}
+        if stress is None:
+            self._warn_of_laplacian(nu, neumann, slip)
+
+    def _warn_of_laplacian(self, nu: Expr, neumann: BoundaryData, slip: Tags) -> None:
+        is_variable = any(not backend.is_real(f.function_space()) for f in ufl.algorithms.extract_coefficients(nu))
+        cases = {
+            "a variable viscosity": is_variable or ufl.algorithms.analysis.has_type(nu, ufl.classes.GeometricQuantity),
+            "a traction": bool(neumann),
+            "a curved slip wall": bool(slip) and is_curved(self.mesh, slip),
+        }
+        if found := " and ".join(case for case, applies in cases.items() if applies):
+            message = f'with {found}, the Laplacian form is not the physical stress. Pass stress="symmetric"'
+            log(self.mesh.comm, logging.WARNING, f'{message}, or stress="laplacian" to keep it.')
+
+    def _reynolds_number(self) -> float | None:
+        nu = self.equation.nu
+        if self.viscosity_factor is None or ufl.domain.extract_domains(nu) or not float(nu):
+            return None
+        speeds = np.linalg.norm(self.velocity.dat.data_ro.reshape(-1, self.velocity.ufl_shape[0]), axis=1)
+        speed = self.stabilization.speed or max(self.mesh.comm.allgather(speeds.max(initial=0)))
+        return speed * self.stabilization.scales(self.equation, Patches.of(self.mesh, "cell")).length / float(nu)
+
+    def _likely_cause(self) -> str:
+        closed = self._guarded | {tag for bc in self.bcs for tag in np.ravel(bc.sub_domain).tolist()}
+        if isinstance(self.equation.wind, ufl.classes.Zero) or not has_backflow(self.equation, closed):
+            return ""
+        return ". Fluid enters through an open boundary, which is unstable: pass its tag as `outflow`, or move it away."
+
+    def settings(self) -> dict[str, Any]:
+        """Return plain values that a checkpoint must agree with."""
+        return super().settings() | {"stress": "symmetric" if self.equation.has_symmetric_stress else "laplacian"}
 
     def _wind(self, u: Expr) -> Expr:
         raise NotImplementedError
@@ -149,8 +204,9 @@ class IncompressibleFlow(StabilizedModel):
 
     @property
     def fields(self) -> dict[str, fd.Function]:
-        """``"velocity"`` and ``"pressure"``."""
-        return {"velocity": self.velocity, "pressure": self.pressure}
+        """``"velocity"`` and ``"pressure"``, and any unknowns in the Real space."""
+        reals = list(super().fields.items())[2:]
+        return by_distinct_names([("velocity", self.velocity), ("pressure", self.pressure), *reals])
 
     def normalize(self) -> None:
         """Give an enclosed flow's pressure zero mean."""
@@ -160,7 +216,7 @@ class IncompressibleFlow(StabilizedModel):
     def _smoothing(self, rate: Expr | float, theta: Expr | float) -> Smoothing:
         """Incomplete factors break down on grad-div without some diffusion, and on a pressure without a diagonal."""
         equation, space, mu = self.equation, self.state.function_space(), self._terms.grad_div
-        (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
+        (u, p, *_), (v, q, *_) = fd.TrialFunctions(space), fd.TestFunctions(space)
         diffusion = theta * _DIFFUSION_PER_GRAD_DIV * mu * ufl.inner(grad(u), grad(v))
         if not equation.is_inf_sup_stable:
             return Smoothing(LPSForm(diffusion * equation.dx), excess=self._excess_pressure_terms(rate))
@@ -239,19 +295,21 @@ class NavierStokes(IncompressibleFlow):
 
 def _require_velocity_and_pressure(z: fd.Function) -> None:
     require_function(z)
-    shapes = [part.ufl_shape for part in z.subfunctions]
-    if shapes != [(backend.mesh_of(z.function_space()).geometric_dimension,), ()]:
+    mesh = backend.mesh_of(z.function_space())
+    if mesh.topological_dimension == 2 < mesh.geometric_dimension:
+        raise InputError(f"this mesh is a surface in space. {SURFACE_REMEDY}")
+    shapes = [p.ufl_shape for i, p in enumerate(z.subfunctions) if i < 2 or not backend.is_real(p.function_space())]
+    if shapes != [(mesh.geometric_dimension,), ()]:
         raise InputError(
             f"a flow needs a Function on VectorFunctionSpace * FunctionSpace, but its parts have shapes {shapes}"
         )
 
 
-def _slip_terms(equation: Equation, tags: int | Sequence[int]) -> tuple[ufl.Form, ufl.Form]:
-    """Return the viscous and the pressure terms of the symmetric Nitsche method for u . n = 0."""
-    mesh, u, v, nu = equation.mesh, equation.u, equation.v, equation.nu
-    ds = ufl.ds(tuple(tags) if isinstance(tags, Sequence) else tags, domain=mesh, degree=equation.quadrature_degree)
-    n, height = ufl.FacetNormal(mesh), ufl.CellVolume(mesh) / ufl.FacetArea(mesh)
-    penalty = _NITSCHE_PENALTY * equation.degree**2 * nu / height + ufl.sqrt(dot(equation.wind, equation.wind) + _TINY)
-    u_n, v_n = dot(u, n), dot(v, n)
-    friction = penalty * u_n * v_n - nu * (dot(dot(grad(u), n), n) * v_n + dot(dot(grad(v), n), n) * u_n)
-    return friction * ds, (equation.p * v_n - equation.q * u_n) * ds
+def _without_real_rows(extra: LPSForm, space: backend.Space) -> tuple[LPSForm, LPSForm]:
+    """Split off the equations of the unknowns in the Real space, which like continuity hold at the new time."""
+    test, count = fd.TestFunction(space), space[0].value_size + 1
+    if not extra.arguments():
+        raise InputError("unknowns in the Real space need their equations in `extra`")
+    rows = [[entry if (i < count) == is_field else 0 for i, entry in enumerate(test)] for is_field in (True, False)]
+    fields, reals = (replace(extra, {test: ufl.as_vector(kept)}) for kept in rows)
+    return fields, reals

@@ -15,7 +15,7 @@ from firedrake_lps import backend
 from firedrake_lps.assembly.conditions import BoundaryConditions, boundary_expression, dirichlet_conditions
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
-from firedrake_lps.meshes.tags import require_tags
+from firedrake_lps.meshes.tags import require_numbers
 from firedrake_lps.models.courant import CrossingRate
 from firedrake_lps.models.placeholders import Lagged, Rate, placeholders, without_aliases
 from firedrake_lps.projection.algebra import replace
@@ -94,7 +94,7 @@ class Model:
         on_boundary = [
             integral.subdomain_id() for integral in integrals if integral.integral_type() == "exterior_facet"
         ]
-        require_tags(self.mesh, [[bc.sub_domain for bc in self.bcs], on_boundary])
+        require_numbers(self.mesh, [[bc.sub_domain for bc in self.bcs], on_boundary])
         shape = (self.mesh.geometric_dimension,)
         if wind is not None and getattr(wind, "ufl_shape", None) != shape:
             raise InputError(f"wind must be a UFL vector of shape {shape}")
@@ -143,6 +143,14 @@ class Model:
     def _smoothing(self, rate: Expr | float, theta: Expr | float) -> Smoothing:
         """Return what multigrid adds to the Jacobian of a step: `rate` times Dt, and `theta` times the rest."""
         return Smoothing()
+
+    def _reynolds_number(self) -> float | None:
+        """Return the present Reynolds number, if the model has one. Collective."""
+        return None
+
+    def _likely_cause(self) -> str:
+        """Return sentences to add to the error of a failed solve, which has left the last good state."""
+        return ""
 
     def normalize(self) -> None:
         """Fix what the equations leave free. It is called after each solve."""

@@ -28,6 +28,7 @@ class Lagged(fd.Function):
 
     unknown: fd.Function
     part: Expr
+    is_wind = True  # only a wind is extrapolated by linearly implicit schemes
 
 
 def Dt(u: Expr) -> Expr:
@@ -48,6 +49,13 @@ def lagged(u: Expr) -> Expr:
     wind = Lagged(unknown.function_space(), val=unknown.dat, name="lagged")
     wind.unknown, wind.part = unknown, u
     return ufl.replace(u, {unknown: wind})
+
+
+def frozen(unknown: fd.Function) -> Lagged:
+    """Return the unknown as the Oseen iteration takes it from the last iterate, but every scheme from the new time."""
+    marker = lagged(unknown)
+    marker.is_wind = False
+    return marker
 
 
 def placeholders(form: LPSForm, kind: type[Rate] | type[Lagged]) -> list[Any]:

@@ -15,6 +15,7 @@ from firedrake_lps.assembly.conditions import BoundaryConditions
 from firedrake_lps.assembly.vectors import FunctionalAssembler
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError, choose, require_positive
+from firedrake_lps.meshes.tags import boundary_measure_id
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Lagged, substitute, without_aliases
 from firedrake_lps.projection.algebra import action
@@ -25,7 +26,7 @@ from firedrake_lps.stabilization.equation import Equation
 
 Data: TypeAlias = Expr | float
 VectorData: TypeAlias = Data | Sequence[Data] | np.ndarray
-BoundaryData: TypeAlias = Mapping[int, VectorData] | Mapping[int | tuple[int, ...], VectorData] | None
+BoundaryData: TypeAlias = Mapping[Any, VectorData] | None
 
 # The share of (div b) u in each form. Integrated by parts, these are the usual forms with their outflow terms.
 CONVECTION_FORMS = {"convective": 0.0, "skew": 0.5, "divergence": 1.0}
@@ -51,10 +52,12 @@ class StabilizedModel(Model):
         self.stabilization, terms = checked_method(stabilization, equation)
         u, v, dx = equation.u, equation.v, equation.dx
         transport = equation.along_wind(u) + choose("convection", convection, CONVECTION_FORMS) * div(equation.wind) * u
-        galerkin = (equation.nu * inner(grad(u), grad(v)) + inner(transport + equation.reaction * u, v)) * dx
+        galerkin = (inner(equation.viscous_flux(u), grad(v)) + inner(transport + equation.reaction * u, v)) * dx
         galerkin -= inner(equation.forcing, v) * dx
         for tags, flux in (neumann or {}).items():
-            galerkin -= inner(as_data("Neumann data", flux, v.ufl_shape), v) * ufl.ds(tags, domain=equation.mesh)
+            galerkin -= inner(as_data("Neumann data", flux, v.ufl_shape), v) * ufl.ds(
+                boundary_measure_id(equation.mesh, tags), domain=equation.mesh
+            )
         self._terms = terms
         self._averaged = as_lps_form(galerkin) + terms.transport + extra
         self._implicit = as_lps_form(inner(equation.rate, v) * dx) + constraint + terms.pressure
@@ -86,7 +89,7 @@ class StabilizedModel(Model):
         """Return the functionals whose square roots go into the history."""
         u = self.equation.u
         return {
-            "physical_dissipation": self.equation.nu * inner(grad(u), grad(u)) * self.equation.dx,
+            "physical_dissipation": inner(self.equation.viscous_flux(u), grad(u)) * self.equation.dx,
             "artificial_dissipation": self.artificial_dissipation_form(),
         }
 

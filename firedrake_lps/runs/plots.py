@@ -39,7 +39,7 @@ def plot_run(folder: PathLike, file: PathLike | None = None) -> Path:
     if found is None:
         raise InputError(f"{folder} has no checkpoint to draw yet")
     (path, metadata), history = found, read_history(folder) if run.history.exists() else {}
-    name = metadata["fields"][0]
+    name = next(n for n in metadata["fields"] if name_in_file(n, metadata["format"]) not in metadata.get("reals", {}))
     points, values, reach, plane = _read_field(path, name_in_file(name, metadata["format"]))
     width, height = np.ptp(points, axis=0) if points.shape[1] == 2 else (3, 1)
     charts = _charts(history)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_lps.backend import is_real
 from firedrake_lps.errors import InputError, import_extra
 from firedrake_lps.models.model import by_distinct_names
 from firedrake_lps.parallel import log, on_root
@@ -34,7 +35,8 @@ class Recorder:
         self._series = None
         if records.fields_every != 0 and self._has_vtk(required=bool(records.fields_every or records.fields_interval)):
             means = [(f"mean_{name}", average.mean) for name, average in records.averages.items()]
-            self._series = FieldSeries(folder, by_distinct_names([*stepper.model.fields.items(), *means]), self._comm)
+            fields = [(name, f) for name, f in stepper.model.fields.items() if not is_real(f.function_space())]
+            self._series = FieldSeries(folder, by_distinct_names([*fields, *means]), self._comm)
 
     def _has_vtk(self, *, required: bool) -> bool:
         try:

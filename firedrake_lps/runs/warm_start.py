@@ -5,7 +5,7 @@ from pathlib import Path
 
 import firedrake as fd
 
-from firedrake_lps.backend import quiet_point_location
+from firedrake_lps.backend import is_real, quiet_point_location
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.models.model import Model
 from firedrake_lps.parallel import log, on_root
@@ -30,6 +30,9 @@ def start_from(model: Model, source: PathLike, *, keep_time: bool | None = None)
         mesh = file.load_mesh(metadata["mesh_name"])
         for name, field in model.fields.items():
             in_file = checkpoint_file.name_in_file(name, metadata["format"])
+            if is_real(field.function_space()):
+                field.dat.data.flat[:] = metadata.get("reals", {}).get(in_file, field.dat.data_ro)
+                continue
             stored = file.load_function(mesh, in_file) if name in metadata["fields"] else None
             if (
                 stored is None

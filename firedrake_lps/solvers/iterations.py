@@ -8,6 +8,8 @@ from firedrake.petsc import PETSc
 
 from firedrake_lps import backend
 from firedrake_lps.errors import require_integer
+from firedrake_lps.models.model import Model
+from firedrake_lps.models.placeholders import Lagged, placeholders
 from firedrake_lps.solvers.couplings import FieldLayout
 
 
@@ -45,6 +47,11 @@ class OseenIteration:
 
 
 Iteration = Newton | OseenIteration
+
+
+def default_iteration(model: Model) -> Iteration:
+    """Return Newton's method, unless the model lags a coefficient on which that would diverge from afar."""
+    return Newton() if all(marker.is_wind for marker in placeholders(model.residual, Lagged)) else OseenIteration()
 
 
 class Anderson:

@@ -1,9 +1,21 @@
 """A system's Jacobian, as a map between arrays."""
 
+from typing import Protocol
+
 import numpy as np
+from firedrake.petsc import PETSc
 
 from firedrake_lps import backend
 from firedrake_lps.assembly.matrices import MatrixAssembler, MatrixFreeOperator
+
+
+class Updatable(Protocol):
+    """A PETSc matrix that a call brings up to date."""
+
+    petsc: PETSc.Mat
+
+    def __call__(self) -> object:
+        """Read the Functions and Constants anew."""
 
 
 class Jacobian:

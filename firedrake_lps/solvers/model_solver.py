@@ -1,7 +1,7 @@
 """Solves a model's equations with the fastest solver that works."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,6 +35,7 @@ class SolverOptions:
     solver_parameters: Mapping[str, Any] | None = None
     options_prefix: str | None = None
     appctx: dict[str, Any] | None = None
+    monitor: Callable[[int, float], None] | None = None
 
     def __post_init__(self) -> None:
         require_positive("rtol", self.rtol)
@@ -133,6 +134,7 @@ class ModelSolver:
         self._solver = self._build(amendments)
 
     def _solve(self, guess: np.ndarray | None, rtol: float | None) -> None:
+        self._solver.monitor = self._options.monitor
         try:
             self._solver.solve_to(rtol or self._options.rtol, guess)
         finally:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import firedrake as fd
 import petsctools
@@ -13,18 +13,12 @@ from firedrake_lps.assembly.matrices import MatrixAssembler, MatrixFreeOperator
 from firedrake_lps.backend import Nullspace, Parameters
 from firedrake_lps.models.model import Smoothing
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
+from firedrake_lps.solvers.bordered import BorderedPreconditioner, Interior
+from firedrake_lps.solvers.couplings import Product
+from firedrake_lps.solvers.jacobian import Updatable
 from firedrake_lps.solvers.multigrid.hierarchy import Multigrid
 from firedrake_lps.solvers.multigrid.levels import Level
 from firedrake_lps.solvers.pinning import PinnedMatrix
-
-
-class Updatable(Protocol):
-    """A PETSc matrix that a call brings up to date."""
-
-    petsc: PETSc.Mat
-
-    def __call__(self) -> object:
-        """Read the Functions and Constants anew."""
 
 
 class Operators:
@@ -78,6 +72,20 @@ class Operators:
         if options.get("pc_type") == "lu" and nullspace is not None and pmat_type == "aij":
             return PinnedMatrix(MatrixAssembler(form, self._bcs, pmat_type, self._compiler))
         return None if Jp is None and pmat_type == self._mat_type else self.operator(form, pmat_type)
+
+    def bordered(self, pc: PETSc.PC, form: LPSForm, operator: PETSc.Mat, product: Product) -> BorderedPreconditioner:
+        """Prepare `pc` for the fields that are not in the Real space, and return the preconditioner round it."""
+        interior = Interior(self._u.function_space())
+        nulls, bcs, form = interior.null_vectors(product, self._bcs), interior.bcs(self._bcs), interior.form(form)
+        vectors = [interior.vector(values) for values in nulls]
+        inner: Updatable
+        if self._options.parameters.get("pc_type") == "mg":
+            level = Level(form, Smoothing(*map(interior.form, vars(self._smoothing).values())), bcs)
+            nullspace = PETSc.NullSpace().create(vectors=vectors, comm=pc.comm) if vectors else None
+            inner = Multigrid(pc, level, self._options, nullspace, self._compiler)
+        else:
+            inner = PinnedMatrix(MatrixAssembler(form, bcs, "aij", self._compiler), vectors)
+        return BorderedPreconditioner(interior, pc, inner, operator, product, nulls)
 
     def active(self) -> contextlib.AbstractContextManager[None]:
         """Let Firedrake's preconditioners find the problem, for the length of a solve."""

@@ -9,6 +9,7 @@ import petsctools
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.stabilized import StabilizedModel
 from firedrake_lps.projection.forms import LPSForm
+from firedrake_lps.solvers.bordered import without_reals
 from firedrake_lps.solvers.multigrid.coarsening import can_coarsen
 from firedrake_lps.solvers.multigrid.levels import has_linear_level, has_one_element, is_plain_equal_order
 
@@ -46,7 +47,7 @@ def default_preset(model: Model, jacobian: LPSForm) -> str:
 
     A form of the user's own must have LPS terms and one element for all fields, since nothing is known of its physics.
     """
-    space = model.state.function_space()
+    space = without_reals(model.state.function_space())
     is_alike = has_one_element(space)
     is_known = isinstance(model, StabilizedModel) or (is_alike and jacobian.terms)
     if space.dim() < _MULTIGRID_FROM or not is_known or not has_linear_level(space):

@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Callable
 from typing import Unpack
 
 import numpy as np
@@ -58,6 +59,8 @@ class ReusingSolver(Solver):
         Whether to expect that one iteration will do. The residual decides if it has.
     """
 
+    monitor: Callable[[int, float], None] | None = None  # is given each iteration, and its relative residual
+
     def __init__(
         self,
         model: Model,
@@ -90,7 +93,7 @@ class ReusingSolver(Solver):
             self._newton_matrix = self._weighting.attach(
                 self.snes.ksp, self._operator.petsc, self._preconditioner.petsc
             )
-        has_own_factors = options.get("pc_type") == "lu" and self._preconditioner is not self._operator
+        has_own_factors = options.get("pc_type") == "lu" and self._preconditioner.petsc is not self._operator.petsc
         self._is_balanced = self._is_weighted and has_own_factors
         if is_newton:
             solver = weakref.proxy(self)
@@ -156,6 +159,11 @@ class ReusingSolver(Solver):
 
     def _residual_norms(self) -> np.ndarray:
         return self._weighting.unweighted_norms(self._f)
+
+    def _verdict(self, iteration: int, state_norm: float, step_norm: float) -> int:
+        if self.monitor is not None and iteration:
+            self.monitor(iteration, self._tolerance.reduction(self._residual_norms()))
+        return super()._verdict(iteration, state_norm, step_norm)
 
     def _take_aim(self) -> None:
         """Weigh the equations for the next iteration, and note the norm that would meet all their tolerances."""

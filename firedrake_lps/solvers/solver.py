@@ -18,11 +18,13 @@ from firedrake_lps.assembly.conditions import BoundaryConditions, dirichlet_cond
 from firedrake_lps.backend import Nullspace
 from firedrake_lps.errors import InputError, LPSError
 from firedrake_lps.models.model import Smoothing
-from firedrake_lps.projection.forms import Form
+from firedrake_lps.projection.forms import Form, as_lps_form
+from firedrake_lps.solvers.bordered import has_reals, without_reals
 from firedrake_lps.solvers.equation import residual_and_jacobian
 from firedrake_lps.solvers.failure import ConvergenceError, reason_name
-from firedrake_lps.solvers.jacobian import Jacobian
+from firedrake_lps.solvers.jacobian import Jacobian, Updatable
 from firedrake_lps.solvers.operators import Operators
+from firedrake_lps.solvers.presets import PRESETS
 from firedrake_lps.solvers.residual import Residual
 from firedrake_lps.solvers.tolerance import Tolerance
 
@@ -90,8 +92,11 @@ class Solver:
         parameters = petsctools.flatten_parameters(dict(solver_parameters or {}))
         if is_linear:
             parameters.setdefault("snes_type", "ksponly")
+        if is_bordered := has_reals(self._space):
+            parameters = _for_reals(parameters)
         # A small step or a small number says nothing about convergence, unless the user says so.
-        parameters = {"snes_stol": 0, "snes_atol": 0} | backend.with_default_options(parameters, jacobian.arguments())
+        arguments = [fd.Argument(without_reals(self._space), number) for number in range(2)]
+        parameters = {"snes_stol": 0, "snes_atol": 0} | backend.with_default_options(parameters, arguments)
         self._options = petsctools.OptionsManager(parameters, options_prefix, default_prefix="lps")
         self._residual = Residual(residual, u, self._bcs, self._compiler)
         self._x, self._f = (backend.vector_layout(self._space) for _ in range(2))
@@ -99,13 +104,18 @@ class Solver:
         self.snes.setOptionsPrefix(self._options.options_prefix)
         self._operators = operators = Operators(u, self._bcs, self._compiler, self._options, self._smoothing)
         self._operator = operators.operator(jacobian)
-        self._preconditioner = (
-            operators.preconditioner(self.snes.ksp.pc, jacobian, Jp, nullspace, appctx) or self._operator
+        self._layout, self._jacobian = self._residual.layout, Jacobian(self._operator, self._residual.rows)
+        pc = self.snes.ksp.pc
+        self._preconditioner: Updatable = (
+            operators.bordered(
+                pc, jacobian if Jp is None else as_lps_form(Jp), self._operator.petsc, self._jacobian.times
+            )
+            if is_bordered
+            else operators.preconditioner(pc, jacobian, Jp, nullspace, appctx) or self._operator
         )
         for basis, kind in ((nullspace, "right"), (transpose_nullspace, "transpose"), (near_nullspace, "near")):
             for matrix in (self._operator.petsc, self._preconditioner.petsc) if basis is not None else ():
                 backend.set_nullspace(basis, self._space, matrix, transpose=kind == "transpose", near=kind == "near")
-        self._layout, self._jacobian = self._residual.layout, Jacobian(self._operator, self._residual.rows)
         self._tolerance = Tolerance(self._layout, self._jacobian.times, self._residual.rows)
         self._newton_matrix = self._operator.petsc
         # Bounds leave a residual, so PETSc's own test serves variational inequalities.
@@ -115,6 +125,8 @@ class Solver:
             self.snes.setConvergenceTest(lambda snes, iteration, norms: solver._verdict(iteration, *norms[:2]))
         with self._callbacks():
             self._options.set_from_options(self.snes)
+        if is_bordered:
+            self.snes.ksp.setPC(PETSc.PC().createPython(backend.lent(self._preconditioner), comm=self._space.comm))
 
     @contextlib.contextmanager
     def _callbacks(self) -> Iterator[None]:
@@ -214,6 +226,15 @@ def solve(
 ) -> None:
     """Solve ``F == 0`` or ``a == L`` once. The keywords are those of `Solver`."""
     Solver(equation, u, bcs, **keywords).solve()
+
+
+def _for_reals(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Put a Krylov method round the preconditioner, which then serves the other fields. They need no field split."""
+    if parameters.get("pc_type", "fieldsplit") == "fieldsplit":
+        parameters = parameters | dict(PRESETS["direct"])
+    if parameters.get("ksp_type", "preonly") == "preonly":
+        parameters = parameters | {"ksp_type": "fgmres"}
+    return {"ksp_rtol": 1e-10} | parameters | {"mat_type": "matfree"}
 
 
 def _no_callback(*arguments: Any) -> None:

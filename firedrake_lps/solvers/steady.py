@@ -1,6 +1,5 @@
 """Steady solves, with continuation in the Reynolds number."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,10 +10,10 @@ import ufl
 from firedrake_lps.backend import release_memory
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Rate, substitute
-from firedrake_lps.parallel import Comm, log
 from firedrake_lps.solvers.failure import ConvergenceError
-from firedrake_lps.solvers.iterations import Iteration, Newton
+from firedrake_lps.solvers.iterations import Iteration, default_iteration
 from firedrake_lps.solvers.model_solver import ModelSolver, SolverOptions
+from firedrake_lps.solvers.progress import SteadyProgress
 
 _WAYPOINT_RTOL = 1e-2  # enough to start the next solve from
 _FIRST_RTOL = 1e-5  # the residual of a first guess may be mostly its jump to the boundary values
@@ -40,6 +39,7 @@ def solve_steady(
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
     appctx: dict[str, Any] | None = None,
+    progress: bool = True,
 ) -> Statistics:
     """Solve a model without its time derivatives, starting from its state.
 
@@ -52,14 +52,16 @@ def solve_steady(
     rtol
         The reduction of the residual. It holds for each field, on that field's own scale.
     iteration
-        `Newton` (the default) or `OseenIteration`.
+        `Newton` or `OseenIteration`. The second is the default only if the viscosity depends on the shear.
     preset
         A key of `PRESETS`; by default the faster one that applies.
     solver_parameters, options_prefix, appctx
         As in Firedrake. The parameters amend the preset, unless they name a ``pc_type`` and no preset is given.
+    progress
+        Whether rank 0 shows the Reynolds number and the residual of a continuation or a long solve, on standard error.
     """
     model._require_steady_state()
-    iteration = iteration or Newton()
+    iteration = iteration or default_iteration(model)
     # Backtracking halves the work of a continuation. An Oseen step need not reduce the residual.
     damping = {} if iteration.freezes_wind or model.viscosity_factor is None else {"snes_linesearch_type": "bt"}
     options = SolverOptions(
@@ -69,6 +71,7 @@ def solve_steady(
         solver_parameters=damping | dict(solver_parameters or {}),
         options_prefix=options_prefix,
         appctx=appctx,
+        monitor=(monitor := SteadyProgress(model, enabled=progress)),
     )
     residual = substitute(model.residual, Rate, ufl.zero(model.state.ufl_shape))
     solver = ModelSolver(model, residual, model._smoothing(0.0, 1.0), options)
@@ -77,7 +80,7 @@ def solve_steady(
     else:
         start = model.state.copy(deepcopy=True)
         try:
-            _continue(model.viscosity_factor, model.mesh.comm, solver)
+            _continue(model.viscosity_factor, solver, monitor)
         except ConvergenceError:
             model.state.assign(start)
             raise
@@ -90,7 +93,7 @@ def solve_steady(
     return statistics
 
 
-def _continue(viscosity_factor: fd.Constant, comm: Comm, solver: ModelSolver) -> None:
+def _continue(viscosity_factor: fd.Constant, solver: ModelSolver, progress: SteadyProgress) -> None:
     solved, factor, ratio = None, 1.0, 4.0
     while solved != 1:
         viscosity_factor.assign(factor)
@@ -109,8 +112,8 @@ def _continue(viscosity_factor: fd.Constant, comm: Comm, solver: ModelSolver) ->
             elif solved is None:
                 factor *= 10
         else:
-            if factor > 1:
-                log(comm, logging.INFO, f"steady solve: converged at {factor:.3g} times the viscosity")
+            if factor > 1 or solved is not None:
+                progress.show()
             solved, ratio = factor, ratio if solved is None else min(ratio**1.5, 4.0)
         if solved is not None:
             factor = max(solved / ratio, 1.0)

@@ -66,6 +66,10 @@ class Tolerance:
         now, first = (np.linalg.norm(quotient(norms, scales)) for norms in (residuals, self._first))
         return float(now / first) if first > 0 else np.inf
 
+    def reduction(self, residuals: np.ndarray) -> float:
+        """Return the norm of a residual over that of the first one."""
+        return float(np.linalg.norm(residuals) / (np.linalg.norm(self._first) or np.inf))
+
     def has_grown(self, residuals: np.ndarray, factor: float) -> bool:
         """Return whether a residual exceeds the first one by a positive factor, in any way of measuring it."""
         return 0 < factor * np.linalg.norm(self._first) < np.linalg.norm(residuals) and self.growth(residuals) > factor

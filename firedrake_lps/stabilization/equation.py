@@ -30,6 +30,7 @@ class Equation:
     q: Expr = None
     pressure_space: Space = None
     divergence: Expr | float = 0.0
+    has_symmetric_stress: bool = False
     quadrature_degree: int
 
     @property
@@ -65,9 +66,13 @@ class Equation:
         """Return ``(wind . grad) w``."""
         return dot(grad(w), self.wind)
 
+    def viscous_flux(self, w: Expr) -> Expr:
+        """Return ``nu grad w``, and for the symmetric stress its transpose too."""
+        return self.nu * (grad(w) + grad(w).T if self.has_symmetric_stress else grad(w))
+
     def symmetric_part(self, w: Expr) -> Expr:
         """Return the diffusion and reaction of `w`."""
-        return -div(self.nu * grad(w)) + self.reaction * w
+        return -div(self.viscous_flux(w)) + self.reaction * w
 
     def skew_part(self, w: Expr, r: Expr | None) -> Expr:
         """Return the convection of `w` plus the gradient of the pressure `r`, if there is one."""

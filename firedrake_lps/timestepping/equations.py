@@ -7,7 +7,7 @@ import numpy as np
 
 from firedrake_lps.assembly.arrays import values_of, write_values
 from firedrake_lps.models.model import Model
-from firedrake_lps.models.placeholders import Lagged, Rate, substitute
+from firedrake_lps.models.placeholders import Lagged, Rate, placeholders, substitute
 from firedrake_lps.projection.algebra import replace
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.model_solver import ModelSolver, SolverOptions
@@ -33,7 +33,7 @@ class StageEquations:
         model, (averaged, implicit) = self._model, self._model.time_levels()
         residual = (self._theta * averaged if self._scheme.theta < 1 else averaged) + implicit
         if self._scheme.extrapolates_wind:
-            residual = substitute(residual, Lagged, self._wind)
+            residual = replace(residual, {wind: self._wind for wind in placeholders(residual, Lagged) if wind.is_wind})
         if self._scheme.theta < 1:
             old = {model.state: model.by_kind(self._old, model.state), model.time: self._old_time}
             residual += (1 - self._theta) * replace(substitute(averaged, Lagged, self._old), old)

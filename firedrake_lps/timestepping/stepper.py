@@ -16,7 +16,7 @@ from firedrake_lps.models.placeholders import Rate, placeholders
 from firedrake_lps.parallel import on_any_rank
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.failure import ConvergenceError
-from firedrake_lps.solvers.iterations import Iteration, Newton
+from firedrake_lps.solvers.iterations import Iteration, default_iteration
 from firedrake_lps.solvers.model_solver import SolverOptions
 from firedrake_lps.solvers.steady import Statistics
 from firedrake_lps.timestepping.clock import Clock
@@ -91,7 +91,7 @@ class TimeStepper:
         self.model, self.scheme, dt = model, scheme, require_positive("dt", dt)
         options = SolverOptions(
             rtol=min(require_positive("rtol", rtol), limits.tolerance or math.inf),
-            iteration=iteration or Newton(),
+            iteration=iteration or default_iteration(model),
             preset=preset,
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
@@ -191,8 +191,9 @@ class TimeStepper:
         past = self._present_past()
         try:
             outcome = self._strategy.take(past, self._clock, remaining)
-        except ConvergenceError:
+        except ConvergenceError as error:
             self._go_back_to(past.states[0])
+            error.args = (f"{error}{self.model._likely_cause()}",)
             raise
         self._past = outcome.past.newest(self.scheme._states_needed(estimates=self._limits.tolerance is not None))
         self._clock.tick(outcome.dt, until if outcome.dt == remaining else None)

@@ -101,7 +101,8 @@ class Checkpoints:
         with fd.CheckpointFile(str(temporary), "w", comm=self._comm) as file:
             file.save_mesh(mesh)
             for name, field in self._model.fields.items():
-                file.save_function(field, name=checkpoint_file.name_in_file(name))
+                if not _is_real(field):
+                    file.save_function(field, name=checkpoint_file.name_in_file(name))
             for group, cells, own in self._by_mesh(functions):
                 cells.save(file.h5pyfile.create_group(group), own)
         on_root(self._comm, lambda: self._commit(temporary, path, metadata))

@@ -16,7 +16,11 @@ _ROUNDING = 1e-9
 def has_point_values(space: Space) -> bool:
     """Return whether the unknowns are values at points, in the reference cell at least."""
     element = backend.scalar_element(space)
-    return backend.has_reference_basis(element) and reference.node_points(element) is not None
+    return (
+        not backend.is_real(space)
+        and backend.has_reference_basis(element)
+        and reference.node_points(element) is not None
+    )
 
 
 def is_nodal(space: Space) -> bool:
