@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import logging
 import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 from firedrake_lps.errors import InputError, choose, require_positive
-from firedrake_lps.parallel import logger, on_root
+from firedrake_lps.parallel import on_root
 from firedrake_lps.timestepping.control import StepLimits
 from firedrake_lps.timestepping.schemes import SCHEMES
 
@@ -146,8 +145,7 @@ class Case:
         """Solve with this case's solver, at least as tightly as a time step."""
         from firedrake_lps.solvers.steady import solve_steady
 
-        progress = logger.isEnabledFor(logging.INFO)  # as the command sets it
-        return solve_steady(flow, rtol=min(self.rtol, 1e-8), progress=progress, **self._solver_keywords())
+        return solve_steady(flow, rtol=min(self.rtol, 1e-8), progress=False, **self._solver_keywords())
 
     def _solver_keywords(self) -> dict[str, Any]:
         from firedrake_lps.solvers.iterations import Newton, OseenIteration

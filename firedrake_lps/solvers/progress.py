@@ -1,9 +1,11 @@
 """What a long steady solve says while it works."""
 
+import logging
 import sys
 import time
 
 from firedrake_lps.models.model import Model
+from firedrake_lps.parallel import log, logger
 
 _QUIET_SECONDS = 5.0  # before the first line, and between two
 
@@ -25,10 +27,12 @@ class SteadyProgress:
         if time.monotonic() > self._shown + _QUIET_SECONDS:
             self.show()
 
-    def show(self) -> None:
-        """Print the newest line, unless that is done."""
-        if self._enabled and self._line:
-            print(self._line, file=sys.stderr, flush=True)
+    def show(self, note: str = "") -> None:
+        """Show the newest line, unless that is done: in the log if that is listened to, and else by printing."""
+        if self._line and logger.isEnabledFor(logging.INFO):
+            log(self._model.mesh.comm, logging.INFO, self._line + note)
+        elif self._line and self._enabled:
+            print(self._line + note, file=sys.stderr, flush=True)
         self._line, self._shown = "", time.monotonic()
 
 

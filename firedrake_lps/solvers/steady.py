@@ -113,7 +113,7 @@ def _continue(viscosity_factor: fd.Constant, solver: ModelSolver, progress: Stea
                 factor *= 10
         else:
             if factor > 1 or solved is not None:
-                progress.show()
+                progress.show(f"; converged at {factor:.3g} times the viscosity" if factor > 1 else "")
             solved, ratio = factor, ratio if solved is None else min(ratio**1.5, 4.0)
         if solved is not None:
             factor = max(solved / ratio, 1.0)

@@ -139,7 +139,8 @@ def test_without_it_the_error_names_the_cause():
         vortex_at_the_outlet()
 
 
-def test_a_continuation_shows_its_reynolds_numbers(capsys):
+def test_a_continuation_shows_its_reynolds_numbers(capsys, caplog):
+    caplog.set_level("WARNING", "firedrake_lps")
     lps.solve_steady(cavity(16, nu=1 / 3000, stabilization=lps.GradientLPS(speed=1)))
     lines = capsys.readouterr().err.splitlines()
     assert any(line.startswith("steady solve at Re = 300 of 3000: iteration") for line in lines)

@@ -10,6 +10,8 @@ typedef float column __attribute__((vector_size(4 * WIDTH), aligned(4), may_alia
 #if defined(__AVX512F__) && 1 < SIZE && SIZE <= 4 /* a block fits one register */
 
 #include <immintrin.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 typedef __m512 block;
 
@@ -27,11 +29,14 @@ INLINE block add(block a, block b) { return a + b; }
 #define HAS_HALF 1
 INLINE block load_half(const half *entries) { return _mm512_cvtph_ps(_mm256_loadu_si256((const void *)entries)); }
 
-/* Round to half precision in place. Up to 15 more entries are read. */
+/* Round to half precision in place, and give the pages that this frees back to the system. Up to 15 more entries are read. */
 static void halve(float *entries, size_t count)
 {
     for (size_t k = 0; k < count; k += 16)
         _mm256_storeu_si256((void *)((half *)entries + k), _mm512_cvtps_ph(load(entries + k), _MM_FROUND_TO_NEAREST_INT));
+    const size_t page = getpagesize(), first = (size_t)((half *)entries + count) / page + 1;
+    const size_t last = (size_t)(entries + count) / page;
+    if (first < last) madvise((void *)(first * page), (last - first) * page, MADV_DONTNEED);
 }
 
 /* a + b diag(x) */
