@@ -22,11 +22,12 @@ def release_memory(comm: Comm) -> None:
     for _ in range(3):  # a freed solver lets go of Python contexts, which hold matrices in turn
         gc.collect()
         PETSc.garbage_cleanup(comm)
-    return_free_memory()
+    return_free_memory(comm)
 
 
-def return_free_memory() -> None:
-    """Give back to the system what the temporary arrays of a set-up took. The GNU C library would keep it."""
+def return_free_memory(comm: Comm) -> None:
+    """Give back to the system what temporary arrays and vectors took. The GNU C library would keep it. Collective."""
+    PETSc.garbage_cleanup(comm)
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
 

@@ -8,6 +8,7 @@ from typing import Unpack
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_lps import backend
 from firedrake_lps.assembly.arrays import write_values
 from firedrake_lps.models.model import Model, Smoothing
 from firedrake_lps.projection.forms import LPSForm
@@ -22,6 +23,8 @@ _SAFETY = 0.8  # the last linear solve aims below the nonlinear tolerance
 _LARGE_CHANGE = 0.3  # a Newton update this large, relative to the state, outdates the preconditioner
 _FORCING_RANGE = (1e-5, 0.1)
 _LOOSEST_RTOL = 0.5
+_LARGE = 300_000  # unknowns on a rank
+_DEFAULT_RESTART = 30  # PETSc's
 _UNSYMMETRIC_METHODS = ("fgmres", "gmres", "preonly")  # weights would take away the symmetry that others need
 
 
@@ -179,6 +182,7 @@ class ReusingSolver(Solver):
             self._age.expire()
         self._is_fresh = self._age.renew()
         if self._is_fresh:
+            self._make_room()
             super()._update_preconditioner()
             if self._is_balanced:
                 self._weighting.balance(self._preconditioner.petsc, *self._tolerance.couplings.balance)
@@ -187,6 +191,14 @@ class ReusingSolver(Solver):
             rtol = max(self._forcing(iteration), _SAFETY * self._aim / norm)
             self.snes.ksp.setTolerances(rtol=float(np.clip(rtol, AUTOMATIC_RTOL, _LOOSEST_RTOL)))
         self._pending = iteration, norm
+
+    def _make_room(self) -> None:
+        """Free the Krylov vectors of a large problem, since new factors need more memory than finished ones."""
+        if self._space.dim() > _LARGE * self._space.comm.size and self.snes.ksp.getType() in ("fgmres", "gmres"):
+            restart = int(self._options.parameters.get("ksp_gmres_restart", _DEFAULT_RESTART))
+            for length in (restart + 1, restart):  # a reset would empty the preconditioner too
+                self.snes.ksp.setGMRESRestart(length)
+            backend.return_free_memory(self._space.comm)
 
     def _forcing(self, iteration: int) -> float:
         """Return the relative residual below which a linear solve would not help the nonlinear one."""

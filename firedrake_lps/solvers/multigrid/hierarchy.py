@@ -57,7 +57,7 @@ class Multigrid:
         if nullspace is not None:
             backend.set_nullspace(nullspace, finest.space, self.petsc)
         self._add_coarse_solver(pc.getMGCoarseSolve(), levels, options)
-        backend.return_free_memory()
+        backend.return_free_memory(finest.space.comm)
 
     def _add_smoother(self, ksp: PETSc.KSP, level: Level) -> None:
         product: MatrixAssembler | MatrixFreeOperator
