@@ -58,6 +58,7 @@ from .solvers.presets import PRESETS as PRESETS
 from .solvers.solver import Solver as Solver, solve as solve
 from .solvers.steady import Statistics as Statistics, solve_steady as solve_steady
 from .stabilization.base import Galerkin as Galerkin, Stabilization as Stabilization, Terms as Terms
+from .stabilization.capturing import capturing_viscosity as capturing_viscosity
 from .stabilization.equation import Equation as Equation
 from .stabilization.gradient import GradientLPS as GradientLPS
 from .stabilization.least_squares import LeastSquaresLPS as LeastSquaresLPS

@@ -20,6 +20,7 @@ from firedrake_lps.errors import EXIT_BAD_INPUT, EXIT_FAILED, InputError, LPSErr
 from firedrake_lps.parallel import Comm, log, logger, on_root
 from firedrake_lps.runs.stopping import StopSignals, walltime_seconds
 from firedrake_lps.runs.storage.folder import RunFolder, fresh_folder
+from firedrake_lps.timestepping.control import StepLimits
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 _PATIENCE_SECONDS = 10.0  # for the other ranks to meet the same error
@@ -130,7 +131,7 @@ def _stored_run(options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, di
     if options.dt is not None:
         values["dt"] = options.dt
     if options.tolerance is not None:
-        fixed = dict.fromkeys(("tolerance", "min_dt", "max_dt", "max_courant"))
+        fixed = dict.fromkeys(field.name for field in dataclasses.fields(StepLimits))
         values |= fixed if options.tolerance == 0 else {"tolerance": options.tolerance}
     stored = {name: value for name, value in command["run"].items() if value is not None}
     if options.fields_every is not None or options.fields_interval is not None:  # either replaces the other

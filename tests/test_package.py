@@ -1,6 +1,7 @@
 """The package as users install it, and as the next maintainer finds it."""
 
 import ast
+import dataclasses
 import inspect
 import os
 import pkgutil
@@ -13,6 +14,7 @@ from commands import PYTHON, ROOT, run
 
 import firedrake_lps as lps
 from firedrake_lps.backend import check_environment
+from firedrake_lps.cases.case import option
 from firedrake_lps.errors import import_extra
 from firedrake_lps.models.flow import FlowKeywords
 from firedrake_lps.runs.options import CaseKeywords
@@ -144,3 +146,16 @@ def test_an_unsupported_environment_or_a_missing_extra_is_named():
         check_environment("2026.10.0", np.complex128)
     with pytest.raises(lps.InputError, match=r"firedrake-lps\[vtk\]"):
         import_extra("a_module_that_is_absent", "vtk")
+
+
+def test_a_case_keeps_its_own_meaning_of_a_name_that_all_cases_have():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Own(lps.Cavity):
+        tolerance: float = option(0.5, "of the user's own report")
+
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Adaptive(lps.Cavity):
+        tolerance: float = 1e-3
+
+    flow = Own(cells=4).model()
+    assert [case(cells=4).stepper(flow).adapts for case in (Own, Adaptive)] == [False, True]

@@ -120,3 +120,19 @@ def test_the_unresolved_share_ranks_runs_as_their_errors_do(values):
 
 def test_heat_flux(values):
     assert list(values("heat_flux").values()) == pytest.approx([1.118, 2.243, 4.519, 8.800], rel=0.005)
+
+
+def test_captured_layers(values):
+    found = values("captured_layers")
+    for example in ("Example 2, P1 bubble: ", "Example 3, P1 bubble: "):
+        assert found[example + "the same at all nodes"] < 0.01 < 0.04 < found[example + "plain excess"]
+        assert found[example + "ratio of widths"] < 2
+    assert found["slotted cylinder: captured excess"] < 0.02 < 0.15 < found["slotted cylinder: plain excess"]
+
+
+def test_short_channel(values):
+    found = values("short_channel")
+    assert found["long channel: Strouhal number"] == pytest.approx(0.3, rel=0.03)
+    assert found["3 diameters behind: Strouhal number"] == pytest.approx(
+        found["long channel: Strouhal number"], rel=0.02
+    )

@@ -1,7 +1,6 @@
 """Reusable assembly of bilinear forms: as sparse matrices, or matrix-free."""
 
 import itertools
-import weakref
 from collections.abc import Sequence
 
 import firedrake as fd
@@ -31,7 +30,7 @@ class MatrixAssembler:
             raise InputError(
                 f"mat_type must be 'aij', 'nest', 'matfree' or, on a plain space, 'baij', not {mat_type!r}"
             )
-        if any(backend.is_real(field) for space in spaces for field in space):
+        if any(map(backend.has_reals, spaces)):
             raise InputError('a matrix with LPS terms and unknowns in the Real space needs mat_type="matfree"')
         self._work = work = Workload(form, parameters, batched=not form._couples_cells)
         if work.vectors:
@@ -76,7 +75,7 @@ class MatrixFreeOperator:
         sizes = [backend.vector_layout(space).getSizes() for space in spaces]
         ends = np.cumsum([0, *map(len, backend.owned_values(self._direction))]).tolist()
         self._parts = [(a, b, columns[(columns >= a) & (columns < b)] - a) for a, b in itertools.pairwise(ends)]
-        self.petsc = PETSc.Mat().createPython(sizes, _Product(self), comm=spaces[0].comm)
+        self.petsc = PETSc.Mat().createPython(sizes, backend.lent(self), comm=spaces[0].comm)
         self.petsc.setUp()
 
     def __call__(self) -> PETSc.Mat:
@@ -86,8 +85,13 @@ class MatrixFreeOperator:
         return self.petsc
 
     @PETSc.Log.EventDecorator("LPSProduct")
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y = A x, for PETSc."""
+        with backend.writing(y) as values:
+            self.multiply(x.array_r, values)
+
     def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
-        """Set y = A x."""
+        """Do the same with the owned entries."""
         parts = backend.owned_values(self._direction, write=True)
         for part, (start, end, fixed) in zip(parts, self._parts, strict=True):
             part[:] = x[start:end]
@@ -95,18 +99,6 @@ class MatrixFreeOperator:
         backend.share_reals(self._direction)
         read_values(self._action(refresh=False), y)
         y[self._rows] = x[self._rows] if self._is_square else 0
-
-
-class _Product:
-    """The Python context of a matrix-free matrix."""
-
-    def __init__(self, operator: MatrixFreeOperator) -> None:
-        # PETSc holds this object, so a strong reference would be a cycle that Python cannot see.
-        self._operator = weakref.proxy(operator)
-
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        with backend.writing(y) as values:
-            self._operator.multiply(x.array_r, values)
 
 
 def _constrain(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, *, square: bool) -> None:

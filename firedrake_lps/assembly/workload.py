@@ -105,5 +105,5 @@ def _check_rank(arguments: Any, form: LPSForm) -> None:
 def _split_cells(functions: list[Any]) -> list[Any]:
     """Return the distinct split reference cells of the macro elements among Functions and arguments."""
     spaces = [space for function in functions for space in function.function_space()]
-    cells = [backend.scalar_element(space).complex for space in spaces if space.ufl_element().family() != "Real"]
+    cells = [backend.scalar_element(space).complex for space in spaces if not backend.is_real(space)]
     return list(dict.fromkeys(cell for cell in cells if cell.is_macrocell()))

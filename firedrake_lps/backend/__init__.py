@@ -3,6 +3,7 @@
 from firedrake_lps.backend.conditions import all_but, boundary_indices, boundary_value, boundary_value_holder
 from firedrake_lps.backend.elements import (
     enriched_parts,
+    has_reals,
     has_reference_basis,
     is_real,
     scalar_element,

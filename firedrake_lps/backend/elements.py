@@ -10,9 +10,14 @@ from firedrake_lps.backend.types import Space
 _SCALAR_ELEMENTS: dict[Any, Any] = {}
 
 
-def is_real(space: Space) -> bool:
-    """Return whether a space has one value for the whole mesh."""
-    return space.ufl_element().family() == "Real"
+def is_real(holder: Any) -> bool:
+    """Return whether a space, or a function in it, has one value for the whole mesh."""
+    return holder.ufl_element().family() == "Real"
+
+
+def has_reals(space: Space) -> bool:
+    """Return whether a space has a field in the Real space."""
+    return any(map(is_real, space))
 
 
 def scalar_ufl_element(space: Space) -> Any:

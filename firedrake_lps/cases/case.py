@@ -85,7 +85,7 @@ class Case:
             raise InputError(f"--stabilization {self.stabilization} has no {flag(unused.pop())}")
         if self.rtol >= 1:
             raise InputError(f"--rtol must be below 1, not {self.rtol:g}")
-        if self.keep_time and (self.start_from is None or self.steady):
+        if self._shared("keep_time") and (self.start_from is None or self.steady):
             raise InputError("--keep-time needs --start-from, and a run that is not --steady")
         StepLimits(**self._limits())
 
@@ -95,7 +95,12 @@ class Case:
         return cls(**options)
 
     def _limits(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(StepLimits)}
+        return {field.name: self._shared(field.name) for field in dataclasses.fields(StepLimits)}
+
+    def _shared(self, name: str) -> Any:
+        """Return an option's value, or its default if a subclass has declared another option of that name."""
+        declared = Case.__dataclass_fields__[name]
+        return getattr(self, name) if option_metadata(type(self), name) is declared.metadata else declared.default
 
     def _constants(self) -> dict[str, float]:
         return {name: value for name in ("delta0", "alpha0", "mu0") if (value := getattr(self, name)) is not None}
@@ -158,7 +163,7 @@ class Case:
         from firedrake_lps.timestepping.stepper import TimeStepper
 
         keywords: dict[str, Any] = (
-            self._limits() | self._solver_keywords() | {"consistent_start": self.consistent_start or None}
+            self._limits() | self._solver_keywords() | {"consistent_start": self._shared("consistent_start") or None}
         )
         return TimeStepper(flow, SCHEMES[self.scheme](), self.dt, rtol=self.rtol, **keywords)
 
@@ -175,7 +180,7 @@ class Case:
         def initial() -> Statistics | None:
             if self.start_from is None:
                 return self.initialize(flow)
-            start_from(flow, self.start_from, keep_time=False if self.steady else self.keep_time or None)
+            start_from(flow, self.start_from, keep_time=False if self.steady else self._shared("keep_time") or None)
             return self.solve_steady(flow) if self.steady else None
 
         def report() -> dict[str, Any]:

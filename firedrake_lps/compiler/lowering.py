@@ -88,7 +88,7 @@ class Lowering:
         source = (terminal.number(), index) if is_argument else backend.storage_of(terminal)[index]
         key = (source, space.ufl_element(), space.mesh(), filtered)
         if key not in self._symbols:
-            is_real = space.ufl_element().family() == "Real"
+            is_real = backend.is_real(space)
             if space.mesh() is not self._mesh:
                 raise UnsupportedError(f"{terminal} lives on another mesh than the patches")
             if space.boundary_set:

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,7 @@ _NO_MARKERS = ("gmsh:geometrical",)
 def convert_to_gmsh(path: Path, target: Path) -> None:
     """Write a mesh's cells and marked boundary facets, with their names, in Gmsh's format 2.2."""
     meshio = import_extra("meshio", "meshio")
-    try:
-        with contextlib.redirect_stdout(io.StringIO()):
-            mesh = meshio.read(path)
-    except (Exception, SystemExit) as error:  # it exits if no reader fits
-        raise InputError(f"{path} is not a Gmsh mesh, and meshio cannot read it either: {error}") from error
+    mesh = _read(meshio, path, target.parent)
     dimension = max((block.dim for block in mesh.cells), default=0)
     markers, names = _markers(mesh, dimension)
     blocks, numbers = [], []
@@ -31,6 +28,29 @@ def convert_to_gmsh(path: Path, target: Path) -> None:
     points = np.pad(mesh.points.astype(float), [(0, 0), (0, 3 - mesh.points.shape[1])])
     data = {"gmsh:physical": numbers, "gmsh:geometrical": numbers}
     meshio.gmsh.write(target, meshio.Mesh(points, blocks, cell_data=data, field_data=names), "2.2", binary=True)
+
+
+def _read(meshio: Any, path: Path, scratch: Path) -> Any:
+    """Read the file as it is, or else as text that an editor has saved in another way."""
+    failures = []
+    for source in (lambda: path, lambda: _plain_copy(path, scratch)):
+        try:
+            with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+                return meshio.read(source())
+        except (Exception, SystemExit) as error:  # it exits if no reader fits
+            failures.append(error)
+    cause = f"it is no valid {path.suffix} file" if isinstance(failures[0], SystemExit) else failures[0]
+    raise InputError(f"{path} is not a Gmsh mesh, and meshio cannot read it either: {cause}") from failures[0]
+
+
+def _plain_copy(path: Path, folder: Path) -> Path:
+    contents, copy = path.read_bytes(), folder / path.name
+    try:
+        text = contents.decode("utf-16" if contents.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = contents.decode("cp1252", "replace")  # as for the names in a Gmsh file
+    copy.write_text(re.sub(r"\r+\n?", "\n", text), errors="replace")  # meshio reads in the locale's encoding
+    return copy
 
 
 def _markers(mesh: Any, dimension: int) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:

@@ -45,7 +45,7 @@ class NodeBlocks:
 
 def has_node_blocks(space: Space) -> bool:
     """Return whether the fields are made of scalar elements, of which one has the most nodes on every entity."""
-    if any(field.ufl_element().family() == "Real" or backend.scalar_element(field).value_shape for field in space):
+    if any(backend.is_real(field) or backend.scalar_element(field).value_shape for field in space):
         return False
     most = _dofs_by_entity(_host(space))
     return all(len(own) <= len(room) for f in space for own, room in zip(_dofs_by_entity(f), most, strict=True))

@@ -11,7 +11,7 @@ from firedrake_lps.backend import Mesh
 from firedrake_lps.errors import InputError, require_integer
 from firedrake_lps.meshes import transfer
 from firedrake_lps.meshes.patches import Patches
-from firedrake_lps.meshes.tags import boundary_numbers
+from firedrake_lps.meshes.tags import adopt_netgen_names, boundary_numbers
 
 PointMap = Callable[[np.ndarray], np.ndarray]
 
@@ -37,6 +37,7 @@ def refine(
     """
     levels, curves = require_integer("levels", levels, minimum=1), curves or {}
     Patches.of(mesh, "cell")  # refuses what is no mesh, or is extruded
+    adopt_netgen_names(mesh)
     curves = {boundary_numbers(mesh, tags): curve for tags, curve in curves.items()}
     element = mesh.coordinates.ufl_element()
     degree = require_integer("degree", degree or max(element.degree(), 2 if curves else 1), minimum=1)

@@ -30,10 +30,16 @@ def give_names(mesh: Mesh, names: Names) -> None:
         backend.add_label(mesh, f"{_LABEL} {codimension} {number} {name.encode().hex()}")
 
 
+def adopt_netgen_names(mesh: Mesh) -> None:
+    """Attach the names that only Netgen knows so far. Collective."""
+    if not any(label.startswith(_LABEL) for label in backend.label_names(mesh)):
+        give_names(mesh, {(c, n): name for c in (0, 1) for n, name in enumerate(backend.netgen_names(mesh, c), 1)})
+
+
 def _numbers_by_name(mesh: Mesh, codimension: int) -> dict[str, tuple[int, ...]]:
+    adopt_netgen_names(mesh)
     labels = [label.split(" ") for label in backend.label_names(mesh) if label.startswith(f"{_LABEL} {codimension} ")]
     named = {int(number): bytes.fromhex(name).decode() for _, _, number, name in labels}
-    named = named or dict(enumerate(backend.netgen_names(mesh, codimension), start=1))
     found: dict[str, tuple[int, ...]] = {}
     for number, name in sorted(named.items()):
         found[name] = (*found.get(name, ()), number)

@@ -1,6 +1,5 @@
 """Incompressible flow: Oseen, Stokes and Navier-Stokes."""
 
-import dataclasses
 import logging
 import numbers
 from collections.abc import Mapping
@@ -10,7 +9,7 @@ from typing import Any, Required, TypedDict, Unpack
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl import div, dot, grad
+from ufl import div, dot
 
 from firedrake_lps import backend
 from firedrake_lps.assembly.conditions import BoundaryConditions
@@ -22,19 +21,18 @@ from firedrake_lps.meshes.reading import SURFACE_REMEDY
 from firedrake_lps.meshes.tags import Tags, boundary_numbers
 from firedrake_lps.models.boundaries import has_backflow, is_curved, outflow_term, slip_terms
 from firedrake_lps.models.enclosure import Enclosure
-from firedrake_lps.models.model import Smoothing, by_distinct_names, require_function
+from firedrake_lps.models.model import by_distinct_names, require_function
 from firedrake_lps.models.placeholders import Dt, lagged
+from firedrake_lps.models.smoothing import Smoothing, flow_smoothing
 from firedrake_lps.models.stabilized import BoundaryData, Data, StabilizedModel, VectorData, as_data, as_viscosity
 from firedrake_lps.models.viscosity import depends_on_shear, shear_viscosity
 from firedrake_lps.parallel import log
-from firedrake_lps.projection.algebra import derivative, replace
+from firedrake_lps.projection.algebra import replace
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
 from firedrake_lps.stabilization.base import Stabilization
 from firedrake_lps.stabilization.equation import Equation, default_quadrature_degree
-from firedrake_lps.stabilization.scales import time_scale
+from firedrake_lps.stabilization.scales import Scales
 
-_DIFFUSION_PER_GRAD_DIV = 0.15
-_LINEAR_PRESSURE = 3.0  # a linear level has equal orders, and twice the distance between its nodes
 _STRESSES = {"laplacian": False, "symmetric": True}
 
 
@@ -177,7 +175,7 @@ class IncompressibleFlow(StabilizedModel):
             return None
         speeds = np.linalg.norm(self.velocity.dat.data_ro.reshape(-1, self.velocity.ufl_shape[0]), axis=1)
         speed = self.stabilization.speed or max(self.mesh.comm.allgather(speeds.max(initial=0)))
-        return speed * self.stabilization.scales(self.equation, Patches.of(self.mesh, "cell")).length / float(nu)
+        return speed * self._cell_scales.length / float(nu)
 
     def _likely_cause(self) -> str:
         closed = self._guarded | {tag for bc in self.bcs for tag in np.ravel(bc.sub_domain).tolist()}
@@ -214,38 +212,21 @@ class IncompressibleFlow(StabilizedModel):
             self._enclosure.remove_mean()
 
     def _smoothing(self, rate: Expr | float, theta: Expr | float) -> Smoothing:
-        """Incomplete factors break down on grad-div without some diffusion, and on a pressure without a diagonal."""
-        equation, space, mu = self.equation, self.state.function_space(), self._terms.grad_div
-        (u, p, *_), (v, q, *_) = fd.TrialFunctions(space), fd.TestFunctions(space)
-        diffusion = theta * _DIFFUSION_PER_GRAD_DIV * mu * ufl.inner(grad(u), grad(v))
-        if not equation.is_inf_sup_stable:
-            return Smoothing(LPSForm(diffusion * equation.dx), excess=self._excess_pressure_terms(rate))
-        # A share of the Schur complement. Half these weights risk a breakdown, and twice them cost iterations.
-        s = self.stabilization.scales(equation, Patches.of(self.mesh, "cell"))
-        transport = 1.2 * (mu + s.nu) * (s.k / s.h) ** 2 + 0.2 * s.local_speed * s.k / s.h
-        pressure = time_scale(s, 10 * (rate + theta * s.reaction) + theta * transport) * dot(grad(p), grad(q))
-        return Smoothing(
-            LPSForm((diffusion + pressure) * equation.dx),
-            linear_level=LPSForm(_LINEAR_PRESSURE * pressure * equation.dx),
-        )
+        return flow_smoothing(self.state, self.equation, self._terms, self._cell_scales, rate, theta)
+
+    @cached_property
+    def _cell_scales(self) -> Scales:
+        return self.stabilization.scales(self.equation, Patches.of(self.mesh, "cell"))
 
     def _squares(self) -> dict[str, Form]:
         return super()._squares() | {
             "divergence": (div(self.equation.u) - self.equation.divergence) ** 2 * self.equation.dx
         }
 
-    def _excess_pressure_terms(self, rate: Expr | float) -> LPSForm:
-        """Return the part of the pressure's LPS terms by which their weight exceeds the step.
-
-        The fine mesh's terms barely see a coarser level's pressures, whose equation has the step as its weight.
-        """
-        terms = derivative(as_lps_form(self._terms.pressure), self.state).terms if isinstance(rate, fd.Constant) else ()
-        return LPSForm(terms=[dataclasses.replace(t, weight=ufl.max_value(t.weight - 1 / rate, 0)) for t in terms])
-
     @cached_property
     def _rescaled_grad_div(self) -> FunctionalAssembler:
         """What changes the dissipation if the weight of grad-div is the speed times the spacing of the nodes."""
-        equation, s = self.equation, self.stabilization.scales(self.equation, Patches.of(self.mesh, "cell"))
+        equation, s = self.equation, self._cell_scales
         weight = ufl.sqrt(dot(equation.wind, equation.wind)) * s.h / s.k - self._terms.grad_div
         return FunctionalAssembler(weight * (div(equation.u) - equation.divergence) ** 2 * equation.dx)
 
@@ -297,7 +278,11 @@ def _require_velocity_and_pressure(z: fd.Function) -> None:
     require_function(z)
     mesh = backend.mesh_of(z.function_space())
     if mesh.topological_dimension == 2 < mesh.geometric_dimension:
-        raise InputError(f"this mesh is a surface in space. {SURFACE_REMEDY}")
+        log(
+            mesh.comm,
+            logging.WARNING,
+            f"this mesh is a surface in space, but the flow is not along it. {SURFACE_REMEDY}",
+        )
     shapes = [p.ufl_shape for i, p in enumerate(z.subfunctions) if i < 2 or not backend.is_real(p.function_space())]
     if shapes != [(mesh.geometric_dimension,), ()]:
         raise InputError(

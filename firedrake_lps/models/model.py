@@ -1,6 +1,5 @@
 """An equation in space and time, ready for the steady solver, the time stepper and the run loop."""
 
-import dataclasses
 import weakref
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -18,26 +17,10 @@ from firedrake_lps.errors import InputError
 from firedrake_lps.meshes.tags import require_numbers
 from firedrake_lps.models.courant import CrossingRate
 from firedrake_lps.models.placeholders import Lagged, Rate, placeholders, without_aliases
+from firedrake_lps.models.smoothing import Smoothing
 from firedrake_lps.projection.algebra import replace
 from firedrake_lps.projection.fields import PatchField, all_coefficients, patch_fields
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
-
-
-@dataclasses.dataclass(frozen=True)
-class Smoothing:
-    """How multigrid changes a Jacobian.
-
-    Attributes
-    ----------
-    smoother, linear_level
-        What its smoothers add, and what a level of linear elements adds to that.
-    excess
-        The part of the LPS terms that has to fade on coarser levels.
-    """
-
-    smoother: LPSForm = dataclasses.field(default_factory=LPSForm)
-    excess: LPSForm = dataclasses.field(default_factory=LPSForm)
-    linear_level: LPSForm = dataclasses.field(default_factory=LPSForm)
 
 
 class Model:
@@ -186,7 +169,7 @@ class Model:
         given = [f for f in all_coefficients(self._expressions()) if not isinstance(f, Rate | PatchField)]
         others = [f for f in given if not set(backend.storage_of(f)) <= own]
         # By age, as stored runs know them. Format 1 left out those that this puts last.
-        return sorted(others, key=lambda f: backend.storage_of(f)[0] in own or f.ufl_element().family() == "Real")
+        return sorted(others, key=lambda f: backend.storage_of(f)[0] in own or backend.is_real(f))
 
 
 def by_distinct_names(named: Sequence[tuple[str, fd.Function]]) -> dict[str, fd.Function]:

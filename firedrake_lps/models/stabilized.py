@@ -61,9 +61,7 @@ class StabilizedModel(Model):
         self._terms = terms
         self._averaged = as_lps_form(galerkin) + terms.transport + extra
         self._implicit = as_lps_form(inner(equation.rate, v) * dx) + constraint + terms.pressure
-        self._energy = (
-            as_lps_form(terms.transport) + terms.pressure if terms.energy is None else as_lps_form(terms.energy)
-        )
+        self._energy = terms._dissipated
         is_transported = not _is_zero(equation.wind) and as_lps_form(terms.transport).arguments()
         self._needs_viscosity = not (is_transported or as_lps_form(extra).arguments()) and _is_zero(equation.reaction)
         super().__init__(state, self._averaged + self._implicit, bcs=bcs, time=time, wind=equation.wind)

@@ -5,7 +5,7 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from firedrake_lps.backend import Expr
+from firedrake_lps.backend import Expr, is_real
 from firedrake_lps.errors import InputError
 from firedrake_lps.meshes import reference
 from firedrake_lps.meshes.patches import Patches
@@ -43,6 +43,5 @@ def _is_constant(terminal: Expr, patches: Patches) -> bool:
     if isinstance(terminal, PatchField) and terminal.patches is patches:
         return True
     if isinstance(terminal, fd.Function | ufl.Argument):
-        element = terminal.ufl_element()
-        return element.family() == "Real" or (patches.children == 1 and element.embedded_superdegree == 0)
+        return is_real(terminal) or (patches.children == 1 and terminal.ufl_element().embedded_superdegree == 0)
     return not isinstance(terminal, ufl.classes.GeometricQuantity)

@@ -20,14 +20,9 @@ from firedrake_lps.solvers.jacobian import Updatable
 _NULL = 1e-9  # a constant whose image is this much smaller than a random vector's is a null vector
 
 
-def has_reals(space: Space) -> bool:
-    """Return whether a space has a field in the Real space."""
-    return any(map(backend.is_real, space))
-
-
 def without_reals(space: Space) -> Space:
     """Return the space of the other fields."""
-    if not has_reals(space):
+    if not backend.has_reals(space):
         return space
     fields = [fd.FunctionSpace(f.mesh(), f.ufl_element()) for f in space if not backend.is_real(f)]
     return fields[0] if len(fields) == 1 else fd.MixedFunctionSpace(fields)
@@ -50,7 +45,7 @@ class Interior:
             entries = [0 if backend.is_real(f) else next(own) for f in self._whole for _ in range(f.value_size)]
             mapping[argument] = ufl.as_vector(entries)
         for function in all_coefficients(form.expressions()):
-            if len(space := function.function_space()) > 1 and has_reals(space):
+            if len(space := function.function_space()) > 1 and backend.has_reals(space):
                 views = [
                     fd.Function(fd.FunctionSpace(f.mesh(), f.ufl_element()), val=dat)
                     for f, dat in zip(space, function.dat, strict=True)

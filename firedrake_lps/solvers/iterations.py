@@ -10,7 +10,9 @@ from firedrake_lps import backend
 from firedrake_lps.errors import require_integer
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Lagged, placeholders
+from firedrake_lps.projection.fields import patch_fields
 from firedrake_lps.solvers.couplings import FieldLayout
+from firedrake_lps.stabilization.capturing import NeighbourhoodMean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +53,9 @@ Iteration = Newton | OseenIteration
 
 def default_iteration(model: Model) -> Iteration:
     """Return Newton's method, unless the model lags a coefficient on which that would diverge from afar."""
-    return Newton() if all(marker.is_wind for marker in placeholders(model.residual, Lagged)) else OseenIteration()
+    captures = any(isinstance(field, NeighbourhoodMean) for field in patch_fields(model.residual.expressions()))
+    lags_viscosity = not all(marker.is_wind for marker in placeholders(model.residual, Lagged))
+    return OseenIteration() if captures or lags_viscosity else Newton()
 
 
 class Anderson:

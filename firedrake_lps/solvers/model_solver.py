@@ -12,8 +12,9 @@ from firedrake_lps import backend
 from firedrake_lps.errors import choose, require_positive
 from firedrake_lps.memory import ProblemSize, fits_in_memory
 from firedrake_lps.meshes.levels import refinement_level
-from firedrake_lps.models.model import Model, Smoothing
+from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Lagged, substitute
+from firedrake_lps.models.smoothing import Smoothing
 from firedrake_lps.parallel import log
 from firedrake_lps.projection.algebra import derivative
 from firedrake_lps.projection.elements import polynomial_degrees
@@ -55,7 +56,7 @@ class ModelSolver:
         self._looks_linear = not any(backend.share_data(function, model.state) for function in functions)
         # A user's own pc_type replaces a preset; anything else amends it.
         self.preset = options.preset or (None if "pc_type" in self._user else default_preset(model, self._jacobian))
-        self._solver, self._is_sturdy = self._build(self._user), False
+        self._solver, self.has_fallen_back = self._build(self._user), False
         self.nonlinear_iterations = self.linear_iterations = 0
 
     def _build(self, amendments: Mapping[str, Any]) -> ReusingSolver:
@@ -106,10 +107,10 @@ class ModelSolver:
     def fall_back(self, reason: str) -> bool:
         """Give multigrid a sturdier smoother, or else take the direct solver if that fits; return whether it did."""
         space = self._model.state.function_space()
-        if self.preset == "multigrid" and not self._is_sturdy:
+        if self.preset == "multigrid" and not self.has_fallen_back:
             log(space.comm, logging.INFO, f"multigrid is slow ({reason}); going on with more smoothing")
             self._replace_solver({**STURDY_MULTIGRID, **self._user})
-            self._is_sturdy = True
+            self.has_fallen_back = True
             return True
         if self.preset != "multigrid" or not fits_in_memory(space.comm, problem_size(self._model), "direct"):
             return False
@@ -118,14 +119,9 @@ class ModelSolver:
         self._replace_solver({key: value for key, value in self._user.items() if key.startswith("snes")})
         return True
 
-    @property
-    def has_fallen_back(self) -> bool:
-        """Whether the solver is no longer the first choice."""
-        return self._is_sturdy
-
     def return_to_multigrid(self) -> None:
         """Undo `fall_back`, since the problem has become easier."""
-        self.preset, self._is_sturdy = "multigrid", False
+        self.preset, self.has_fallen_back = "multigrid", False
         self._replace_solver(self._user)
 
     def _replace_solver(self, amendments: Mapping[str, Any]) -> None:

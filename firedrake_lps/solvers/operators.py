@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from firedrake_lps import backend
 from firedrake_lps.assembly.matrices import MatrixAssembler, MatrixFreeOperator
 from firedrake_lps.backend import Nullspace, Parameters
-from firedrake_lps.models.model import Smoothing
+from firedrake_lps.models.smoothing import Smoothing
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
 from firedrake_lps.solvers.bordered import BorderedPreconditioner, Interior
 from firedrake_lps.solvers.couplings import Product

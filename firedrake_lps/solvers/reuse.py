@@ -10,7 +10,8 @@ from firedrake.petsc import PETSc
 
 from firedrake_lps import backend
 from firedrake_lps.assembly.arrays import write_values
-from firedrake_lps.models.model import Model, Smoothing
+from firedrake_lps.models.model import Model
+from firedrake_lps.models.smoothing import Smoothing
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.failure import ConvergenceError
 from firedrake_lps.solvers.iterations import Iteration

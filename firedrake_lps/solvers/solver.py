@@ -17,9 +17,9 @@ from firedrake_lps.assembly.arrays import values_of, write_values
 from firedrake_lps.assembly.conditions import BoundaryConditions, dirichlet_conditions
 from firedrake_lps.backend import Nullspace
 from firedrake_lps.errors import InputError, LPSError
-from firedrake_lps.models.model import Smoothing
+from firedrake_lps.models.smoothing import Smoothing
 from firedrake_lps.projection.forms import Form, as_lps_form
-from firedrake_lps.solvers.bordered import has_reals, without_reals
+from firedrake_lps.solvers.bordered import without_reals
 from firedrake_lps.solvers.equation import residual_and_jacobian
 from firedrake_lps.solvers.failure import ConvergenceError, reason_name
 from firedrake_lps.solvers.jacobian import Jacobian, Updatable
@@ -92,7 +92,7 @@ class Solver:
         parameters = petsctools.flatten_parameters(dict(solver_parameters or {}))
         if is_linear:
             parameters.setdefault("snes_type", "ksponly")
-        if is_bordered := has_reals(self._space):
+        if is_bordered := backend.has_reals(self._space):
             parameters = _for_reals(parameters)
         # A small step or a small number says nothing about convergence, unless the user says so.
         arguments = [fd.Argument(without_reals(self._space), number) for number in range(2)]

@@ -52,7 +52,8 @@ def solve_steady(
     rtol
         The reduction of the residual. It holds for each field, on that field's own scale.
     iteration
-        `Newton` or `OseenIteration`. The second is the default only if the viscosity depends on the shear.
+        `Newton` or `OseenIteration`. The second is the default for discontinuity capturing, and if the viscosity
+        depends on the shear.
     preset
         A key of `PRESETS`; by default the faster one that applies.
     solver_parameters, options_prefix, appctx
@@ -81,7 +82,8 @@ def solve_steady(
         start = model.state.copy(deepcopy=True)
         try:
             _continue(model.viscosity_factor, solver, monitor)
-        except ConvergenceError:
+        except ConvergenceError as error:
+            error.args = (f"{error}{model._likely_cause()}",)  # of the last flow that converged
             model.state.assign(start)
             raise
         finally:

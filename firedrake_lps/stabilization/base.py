@@ -5,10 +5,13 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
+import ufl
+
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError, require_positive
 from firedrake_lps.meshes.patches import Patches
-from firedrake_lps.projection.forms import Form
+from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
+from firedrake_lps.stabilization.capturing import capturing_viscosity
 from firedrake_lps.stabilization.equation import Equation
 from firedrake_lps.stabilization.scales import Scales
 
@@ -38,6 +41,10 @@ class Terms:
     energy: Form | None = None
     grad_div: Expr | float = 0
 
+    @property
+    def _dissipated(self) -> LPSForm:
+        return as_lps_form(self.transport) + self.pressure if self.energy is None else as_lps_form(self.energy)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Stabilization:
@@ -48,12 +55,18 @@ class Stabilization:
     speed, length
         The flow's scales U and L, which give the parameters their units. By default they are
         the wind's largest speed and the domain's shortest extent.
+    capturing
+        True adds discontinuity capturing, which keeps over- and undershoots at layers near 1% or below. A number
+        is its strength; see `capturing_viscosity`.
     """
 
     speed: float | None = None
     length: float | None = None
+    capturing: bool | float = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.capturing, numbers.Real):
+            raise InputError(f"capturing must be True, False or a strength such as 1.5, not {self.capturing!r}")
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if isinstance(value, numbers.Real) and not isinstance(value, bool):
@@ -68,14 +81,22 @@ class Stabilization:
         return Scales(equation, patches, self.speed, self.length)
 
     def checked_terms(self, equation: Equation) -> Terms:
-        """Return `terms`, unless they leave an unstable pair's pressure undetermined."""
+        """Return `terms` with any capturing, unless they leave an unstable pair's pressure undetermined."""
         terms = self.terms(equation)
         if equation.is_flow and not equation.is_inf_sup_stable and not terms.controls_pressure:
             raise InputError(
                 f"this {type(self).__name__} has no pressure stabilization, which equal-order elements need. "
                 "Leave out `stabilization`, or use SUPGPSPG(), or a pressure of lower degree than the velocity."
             )
-        return terms
+        is_transported = not isinstance(equation.wind, ufl.classes.Zero)
+        return self._with_capturing(terms, equation) if self.capturing and is_transported else terms
+
+    def _with_capturing(self, terms: Terms, equation: Equation) -> Terms:
+        u, strength = equation.u, float(self.capturing)
+        needed = capturing_viscosity(u, equation.strong_residual, equation.wind, equation.space, strength=strength)
+        diffusion = ufl.max_value(needed - equation.nu, 0) * ufl.inner(ufl.grad(u), ufl.grad(equation.v)) * equation.dx
+        # The viscosity depends on the time derivative, which a state alone does not tell.
+        return dataclasses.replace(terms, transport=as_lps_form(terms.transport) + diffusion, energy=terms._dissipated)
 
     def settings(self) -> dict[str, Any]:
         """Return the options as plain values, for a checkpoint."""

@@ -65,17 +65,21 @@ def test_an_inverted_cell_is_named(folder):
         lps.read_mesh(folder / "bad.msh")
 
 
-def test_a_surface_is_no_place_for_a_flow(folder, caplog):
+def test_a_flow_on_a_surface_gets_a_warning(folder, caplog):
     with gmsh_model(folder / "shell.msh", 2, MeshSizeMax=1) as gmsh:
         gmsh and gmsh.model.occ.addSphere(0, 0, 0, 1)
     space = flow_space(lps.read_mesh(folder / "shell.msh"), "2/1")
     assert ("gmsh -3" in caplog.text) == (COMM.rank == 0)
-    with pytest.raises(lps.InputError, match=r"surface in space.*gmsh -3"):
-        lps.Stokes(fd.Function(space), nu=1)
+    caplog.clear()
+    lps.solve_steady(flow := lps.Stokes(fd.Function(space), nu=1, reaction=2, forcing=(0, 0, 0)))
+    assert ("surface in space" in caplog.text and "gmsh -3" in caplog.text) == (COMM.rank == 0)
+    assert fd.norm(flow.velocity) == 0
 
 
-@pytest.mark.parametrize("suffix", ["vtu", "mesh", "inp"])
-def test_other_formats_keep_their_markers(folder, suffix):
+@pytest.mark.parametrize(
+    ("suffix", "encoding"), [("vtu", None), ("mesh", None), ("mesh", "utf-8-sig"), ("inp", None), ("inp", "utf-16")]
+)
+def test_other_formats_keep_their_markers(folder, suffix, encoding):
     import meshio
 
     if COMM.rank == 0:
@@ -89,7 +93,9 @@ def test_other_formats_keep_their_markers(folder, suffix):
             if suffix == "inp"
             else {"cell_data": {"marker": [[1, 2], [0] * 6]}}
         )
-        meshio.write(folder / f"strip.{suffix}", meshio.Mesh(points, cells, **marked))
+        meshio.write(path := folder / f"strip.{suffix}", meshio.Mesh(points, cells, **marked))
+        if encoding:
+            path.write_text(path.read_text(), encoding, newline="\r\n")
     mesh = lps.read_mesh(folder / f"strip.{suffix}")
     assert lps.tags(mesh) == ({"inlet": 1} if suffix == "inp" else {})
     x = fd.SpatialCoordinate(mesh)

@@ -48,7 +48,7 @@ class Checkpoints:
     def _find_obstacles(self) -> dict[Any, str]:
         """Return the spaces whose Functions cannot be stored, and why."""
         functions = self._contents.functions([]).items()
-        names = {f.function_space(): name for name, f in reversed(functions) if not _is_real(f)}
+        names = {f.function_space(): name for name, f in reversed(functions) if not backend.is_real(f)}
         return {space: f"{name} {reason}" for space, name in names.items() if (reason := obstacle(space))}
 
     def check_resumable(self, *, required: bool) -> None:
@@ -64,7 +64,7 @@ class Checkpoints:
 
     def _by_mesh(self, functions: Mapping[str, fd.Function]) -> Iterator[tuple[str, CellData, dict[str, fd.Function]]]:
         """Yield each mesh's group in the file, and those of the Functions that are stored cell by cell there."""
-        spaces = {name: f.function_space() for name, f in functions.items() if not _is_real(f)}
+        spaces = {name: f.function_space() for name, f in functions.items() if not backend.is_real(f)}
         for number, (mesh, cells) in enumerate(self._cells.items()):
             own = [name for name, space in spaces.items() if space.mesh() is mesh and space not in self._obstacles]
             yield GROUP + (f"/meshes/{number}" if number else ""), cells, {name: functions[name] for name in own}
@@ -84,7 +84,7 @@ class Checkpoints:
             "stepper": stepper._memory(),
             "averages": {name: [a.duration, a.previous_time] for name, a in self._averages.items()},
             "constants": {name: constant.values() for name, constant in contents.constants.items()},
-            "reals": {name: f.dat.data_ro for name, f in functions.items() if _is_real(f)},
+            "reals": {name: f.dat.data_ro for name, f in functions.items() if backend.is_real(f)},
             "replaced_conditions": {place: contents.will_change(place) for place in replaced},
             "mesh_has_moved": has_moved,
             "settings": self.settings,
@@ -101,7 +101,7 @@ class Checkpoints:
         with fd.CheckpointFile(str(temporary), "w", comm=self._comm) as file:
             file.save_mesh(mesh)
             for name, field in self._model.fields.items():
-                if not _is_real(field):
+                if not backend.is_real(field):
                     file.save_function(field, name=checkpoint_file.name_in_file(name))
             for group, cells, own in self._by_mesh(functions):
                 cells.save(file.h5pyfile.create_group(group), own)
@@ -179,7 +179,7 @@ class Checkpoints:
 
     def _load(self, path: Path, metadata: Mapping[str, Any], functions: Mapping[str, fd.Function]) -> None:
         """Fill the Functions and Constants, or raise before any has changed."""
-        holders = {("reals", name): f for name, f in functions.items() if _is_real(f)}
+        holders = {("reals", name): f for name, f in functions.items() if backend.is_real(f)}
         holders |= {("constants", name): constant for name, constant in self._contents.constants.items()}
         missing = [name for kind, name in holders if kind == "reals" and name not in metadata.get(kind, {})]
         with h5py.File(path, "r", locking=False) as file:
@@ -203,10 +203,6 @@ class Checkpoints:
         checkpoints = self._folder.checkpoints()
         for path in checkpoints[: checkpoints.index(used)]:
             path.replace(path.with_suffix(".damaged"))
-
-
-def _is_real(function: fd.Function) -> bool:
-    return function.ufl_element().family() == "Real"
 
 
 def _require_room(temporary: Path, size: int) -> None:

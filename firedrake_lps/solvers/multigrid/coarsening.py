@@ -34,7 +34,7 @@ def can_coarsen(*forms: LPSForm) -> bool:
 
 
 def _can_inject(field: Space) -> bool:
-    if field.ufl_element().family() == "Real":
+    if backend.is_real(field):
         return field.parent is None
     element = backend.scalar_element(field)
     return backend.has_reference_basis(element) and reference.node_points(element) is not None
@@ -62,7 +62,7 @@ class Coarsening:
     def function(self, function: fd.Function) -> fd.Function:
         """Return a Function's interpolant on the parent. Functions that share their data share it."""
         key, space = tuple(id(dat) for dat in function.dat), function.function_space()
-        if space.ufl_element().family() == "Real":
+        if backend.is_real(space):
             return fd.Function(self.space(space), val=function.dat)
         if key not in self._functions:
             self._functions[key] = function, fd.Function(self.space(space))

@@ -61,10 +61,8 @@ class Multigrid:
 
     def _add_smoother(self, ksp: PETSc.KSP, level: Level) -> None:
         product: MatrixAssembler | MatrixFreeOperator
-        if level.is_cheaper_assembled:
-            product = MatrixAssembler(
-                level.form, level.bcs, "baij" if len(level.space) == 1 else "aij", self._parameters
-            )
+        if level.is_linear:  # its matrix has so few entries for each quadrature point that storing it pays
+            product = MatrixAssembler(level.form, level.bcs, "baij", self._parameters)
         else:
             product = MatrixFreeOperator(level.form, level.bcs, self._parameters)
         self._updates.append(product)

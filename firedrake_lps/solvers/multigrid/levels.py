@@ -14,7 +14,7 @@ from firedrake_lps import backend
 from firedrake_lps.backend import Space
 from firedrake_lps.meshes import reference, transfer
 from firedrake_lps.meshes.node_blocks import has_node_blocks
-from firedrake_lps.models.model import Smoothing
+from firedrake_lps.models.smoothing import Smoothing
 from firedrake_lps.projection.algebra import replace, with_quadrature
 from firedrake_lps.projection.elements import is_enriched, polynomial_degrees
 from firedrake_lps.projection.forms import LPSForm
@@ -53,12 +53,6 @@ class Level:
         return self.space.dim() <= _DIRECT_UNKNOWNS[backend.mesh_of(self.space).topological_dimension]
 
     @property
-    def is_cheaper_assembled(self) -> bool:
-        """Whether its matrix has so few entries for each quadrature point that storing it pays."""
-        is_tetrahedron = backend.mesh_of(self.space).ufl_cell().cellname == "tetrahedron"
-        return self.is_linear or (is_tetrahedron and is_enriched(self.space[0]) and not self.form._couples_cells)
-
-    @property
     def smooths_true_form(self) -> bool:
         """Whether the form's own factors are stable and cheap. They save a quarter of the iterations."""
         is_quadrilateral = backend.mesh_of(self.space).ufl_cell().cellname == "quadrilateral"
@@ -76,12 +70,18 @@ class Level:
             share = (0.1 if degree == 1 else 0.003) * self.excess_share
             return self.form + (share * self.smoothing.excess).unprojected()
         is_linear_simplex = is_simplex and degree == 1 and has_one_element(self.space)
-        share = 0.15 if is_linear_simplex else 1.0 if self.form._couples_cells else _ONE_LEVEL_SHARE
-        return _relaxed(self.form, share) + self.smoothing.smoother
+        return _relaxed(self.form, 0.15 if is_linear_simplex else self._relaxed_share) + self.smoothing.smoother
+
+    @property
+    def _relaxed_share(self) -> float:
+        return 1.0 if self.form._couples_cells else _ONE_LEVEL_SHARE
 
     def with_fewer_points(self) -> "Level":
         """Integrate exactly only what has constant coefficients. That nearly halves the work."""
-        limit = 2 * max(polynomial_degrees(field)[1] for field in self.space) + 1
+        highest = max(polynomial_degrees(field)[1] for field in self.space)
+        # A tetrahedron's bubbles have so high a degree that only their diffusion is worth integrating exactly.
+        has_bubbles = backend.mesh_of(self.space).topological_dimension == 3 and is_enriched(self.space[0])
+        limit = 2 * highest - 2 if has_bubbles and highest > 3 else 2 * highest + 1
         forms = self.discretized, *vars(self.smoothing).values()
         form, *additions = (with_quadrature(f, lambda degree: min(degree or limit, limit)) for f in forms)
         return dataclasses.replace(self, discretized=form, smoothing=Smoothing(*additions))
@@ -112,8 +112,7 @@ class Level:
             fixed = [offsets[field] + component[0]] if component else range(*offsets[field : field + 2])
             bcs += [fd.DirichletBC(linear.sub(index), 0, bc.sub_domain) for index in fixed]
         additions = self.smoothing.smoother + self.smoothing.linear_level
-        share = 1.0 if self.form._couples_cells else _ONE_LEVEL_SHARE
-        form = replace(_relaxed(self.discretized - self.smoothing.excess, share) + additions, arguments)
+        form = replace(_relaxed(self.discretized - self.smoothing.excess, self._relaxed_share) + additions, arguments)
         return Level(form, Smoothing(), bcs, transfer.from_linear(space, linear), is_linear=True).with_fewer_points()
 
 
