@@ -128,7 +128,8 @@ def main():
     parser.add_argument("--meshes", nargs="+", choices=("Gmsh", "thin"), default=("Gmsh", "thin"))
     parser.add_argument("--elements", nargs="+", choices=CELLS[2], default=list(CELLS[2]))
     parser.add_argument("--levels", nargs="+", type=int, default=(0, 1))
-    options = parser.parse_known_args()[0]
+    options = parser.parse_args()
+    PETSc.Options().setValue("options_left", False)  # PETSc has seen these arguments too
     logging.getLogger("firedrake_lps").addHandler(FALL_BACKS)
     logging.getLogger("firedrake_lps").setLevel(logging.INFO)
     columns = ["Cells", "Mesh", "Elements", "Refinements", "Unknowns", "Steady", *map(str, COURANT_NUMBERS)]

@@ -12,6 +12,7 @@ _GROUP_LIMITS = ("memory.max", "memory.limit_in_bytes")  # cgroups 2 and 1, as s
 _BYTES_PER_RANK = 3.7e8
 _BYTES_PER_CELL = {1: 500, 2: 1000, 3: 2000}
 _ALGEBRAIC_BYTES = {1: 0, 2: 1100, 3: 3000}  # for each unknown at a vertex
+_FACTOR_SIZES = {"multigrid": 1, "filled": 4}  # the second is multigrid with ILU(1) on every level
 _PLANE_FILL, _SPACE_FILL = 600, 1000
 
 
@@ -32,10 +33,10 @@ class ProblemSize:
         cells_per_vertex = math.factorial(d) if self.is_simplex else 1
         cells = self.cells or n / (d + 1) / self.degree**d * cells_per_vertex
         at_vertices = min((d + 1) * cells / cells_per_vertex, n)
-        if preset == "multigrid":
+        if preset in _FACTOR_SIZES:
             k = min((n / at_vertices) ** (1 / d), self.degree)  # a Taylor-Hood pair lies between two degrees
             neighbours = (k + 2) ** 3 * 0.45**self.is_simplex if d == 3 else (2 * k + 2) ** d * 0.75**self.is_simplex
-            solver = n * (300 * (5 - d) + 6 * (d + 1) * neighbours)
+            solver = n * (300 * (5 - d) + 6 * (d + 1) * neighbours * _FACTOR_SIZES[preset])
             solver += at_vertices * _ALGEBRAIC_BYTES[d] * (not self.is_refined)
         else:
             coupled = min(n, at_vertices * self.degree**d)  # bubbles cause no fill

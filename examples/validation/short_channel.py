@@ -42,7 +42,7 @@ def shedding(length, size, t_end, dt):
     lift -= lift.mean()
     rising = np.flatnonzero((lift[:-1] < 0) & (lift[1:] >= 0))
     period = np.diff(t[rising] - dt * lift[rising] / np.diff(lift)[rising]).mean()
-    return DIAMETER / period, np.ptp(lift) / 2, speed.min()
+    return DIAMETER / period if np.ptp(lift) > 1e-3 else 0.0, np.ptp(lift) / 2, speed.min()
 
 
 def experiment(report):

@@ -22,7 +22,7 @@ from firedrake_lps.projection.fields import all_coefficients
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.failure import ConvergenceError
 from firedrake_lps.solvers.iterations import Iteration, Newton
-from firedrake_lps.solvers.presets import PRESETS, STURDY_MULTIGRID, default_preset
+from firedrake_lps.solvers.presets import MORE_FILL, PRESETS, STURDY_MULTIGRID, default_preset
 from firedrake_lps.solvers.reuse import AUTOMATIC_RTOL, ReusingSolver
 
 
@@ -109,7 +109,8 @@ class ModelSolver:
         space = self._model.state.function_space()
         if self.preset == "multigrid" and not self.has_fallen_back:
             log(space.comm, logging.INFO, f"multigrid is slow ({reason}); going on with more smoothing")
-            self._replace_solver({**STURDY_MULTIGRID, **self._user})
+            fill = MORE_FILL if fits_in_memory(space.comm, problem_size(self._model), "filled") else {}
+            self._replace_solver({**STURDY_MULTIGRID, **fill, **self._user})
             self.has_fallen_back = True
             return True
         if self.preset != "multigrid" or not fits_in_memory(space.comm, problem_size(self._model), "direct"):

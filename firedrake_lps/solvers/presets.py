@@ -37,6 +37,7 @@ PRESETS: Mapping[str, Mapping[str, Any]] = MappingProxyType(
 STURDY_MULTIGRID = MappingProxyType(
     {"ksp_max_it": 200, "mg_levels_ksp_type": "gmres", "mg_levels_ksp_pc_side": "right", "mg_levels_ksp_max_it": 3}
 )
+MORE_FILL = MappingProxyType({"mg_levels_pc_factor_levels": 1})  # thin tetrahedra need it, at a cost in memory
 
 # The unknowns from which multigrid is as fast as reused factors: in the plane those stay cheap for long.
 _MULTIGRID_FROM, _IN_PLANE_FROM, _MIXED_IN_PLANE_FROM = 6000, 50_000, 200_000

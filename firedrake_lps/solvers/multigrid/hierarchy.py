@@ -38,6 +38,7 @@ class Multigrid:
     ) -> None:
         given, self._parameters = options.parameters, parameters
         self._has_own_smoother = given.get("mg_levels_pc_type") == "python" and "mg_levels_pc_python_type" not in given
+        self._always_fills = int(given.get("mg_levels_pc_factor_levels", 0)) > 0
         finest = finest.with_fewer_points()
         levels = [finest, *levels_below(finest, may_change_elements=self._has_own_smoother)]
         if len(levels) == 1 or (self._has_own_smoother and not has_node_blocks(finest.space)):
@@ -67,7 +68,8 @@ class Multigrid:
             product = MatrixFreeOperator(level.form, level.bcs, self._parameters)
         self._updates.append(product)
         if self._has_own_smoother:
-            smoother = NodeBlockILU(level.for_smoother(), level.bcs, self._parameters, fill=level.needs_fill)
+            fill = level.needs_fill or self._always_fills
+            smoother = NodeBlockILU(level.for_smoother(), level.bcs, self._parameters, fill=fill)
             ksp.setOperators(product.petsc)
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(backend.lent(smoother))

@@ -5,6 +5,7 @@ import gc
 import firedrake as fd
 import numpy as np
 import pytest
+import robustness
 from firedrake import div, dx, inner
 from problems import cavity, coarse_mesh, distance, flow_space, unit_mesh
 
@@ -154,3 +155,11 @@ def test_a_finished_solve_frees_its_smoothers_on_any_rank_count():
     before = smoothers()
     lps.solve_steady(cavity(16, levels=2), preset="multigrid")
     assert smoothers() <= before
+
+
+@pytest.mark.slow
+def test_a_steady_flow_on_thin_tetrahedra_needs_no_direct_solver(caplog):
+    flow = robustness.channel(3, True, "thin", "2/2", 1, reynolds=100)
+    lps.solve_steady(flow, progress=False)
+    assert "direct solver" not in caplog.text
+    assert lps.BoundaryFlux(flow, robustness.OUTLET)() == pytest.approx(-lps.BoundaryFlux(flow, robustness.INLET)())
