@@ -135,6 +135,8 @@ def main():
     columns = ["Cells", "Mesh", "Elements", "Refinements", "Unknowns", "Steady", *map(str, COURANT_NUMBERS)]
     PETSc.Sys.Print(f"| {' | '.join(columns)} |\n" + "|---" * len(columns) + "|")
     for shape, *case in itertools.product(options.shapes, options.meshes, options.elements, options.levels):
+        if (shape, case[0]) == ("hexahedron", "Gmsh") and case[1] != "1/1" and case[2]:
+            continue  # Gmsh's coarsest hexahedra would give a million unknowns
         PETSc.Sys.Print(f"| {' | '.join([shape, *map(str, case), *measure(*shapes[shape], *case)])} |")
 
 

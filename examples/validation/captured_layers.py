@@ -80,13 +80,13 @@ def slotted_cylinder(report, plot):
         across = lps.Probe.line(u, (0.25, 0.75), (0.75, 0.75))
         plot.plot(across.points[:, 0], across(), label=label, linewidth=1)
     plot.set(xlabel="x", title="The slotted cylinder after a turn, y = 0.75")
-    plot.legend()
 
 
 def experiment(report):
     figure, axes = report.figure(1, 3, size=(3.8, 3))
     steady_layers(report, axes)
     slotted_cylinder(report, axes[2])
+    axes[0].legend(loc="center")
     report.save(figure, "layers_captured")
 
 
