@@ -11,6 +11,7 @@ from firedrake_lps.parallel import Comm, on_any_rank
 _GROUP_LIMITS = ("memory.max", "memory.limit_in_bytes")  # cgroups 2 and 1, as schedulers set them
 _BYTES_PER_RANK = 3.7e8
 _BYTES_PER_CELL = {1: 500, 2: 1000, 3: 2000}
+_VECTOR_BYTES, _ENTRY_BYTES = {1: 1200, 2: 800, 3: 600}, {1: 6, 2: 4, 3: 6}  # of an unknown; of a factor's entry
 _ALGEBRAIC_BYTES = {1: 0, 2: 1100, 3: 3000}  # for each unknown at a vertex
 _FACTOR_SIZES = {"multigrid": 1, "filled": 4}  # the second is multigrid with ILU(1) on every level
 _PLANE_FILL, _SPACE_FILL = 600, 1000
@@ -36,7 +37,7 @@ class ProblemSize:
         if preset in _FACTOR_SIZES:
             k = min((n / at_vertices) ** (1 / d), self.degree)  # a Taylor-Hood pair lies between two degrees
             neighbours = (k + 2) ** 3 * 0.45**self.is_simplex if d == 3 else (2 * k + 2) ** d * 0.75**self.is_simplex
-            solver = n * (300 * (5 - d) + 6 * (d + 1) * neighbours * _FACTOR_SIZES[preset])
+            solver = n * (_VECTOR_BYTES[d] + _ENTRY_BYTES[d] * (d + 1) * neighbours * _FACTOR_SIZES[preset])
             solver += at_vertices * _ALGEBRAIC_BYTES[d] * (not self.is_refined)
         else:
             coupled = min(n, at_vertices * self.degree**d)  # bubbles cause no fill
