@@ -8,6 +8,7 @@ from typing import Any
 from firedrake_lps import __version__
 from firedrake_lps.cases import Case, all_cases
 from firedrake_lps.cases.case import flag, option_metadata
+from firedrake_lps.runs.options import FIELD_FORMATS
 
 _EPILOG = "exit status: 0 finished, 75 stopped early and resumable, 2 bad input, 1 failed"
 
@@ -42,6 +43,8 @@ def parser() -> argparse.ArgumentParser:
     plot.add_argument("--file", metavar="PNG", help="the picture (default: DIR/flow.png)")
     for action in (resume, info, plot):
         action.add_argument("folder", metavar="DIR", help="the run folder")
+    check = actions.add_parser("check", help="try this installation, under the launcher that a job will use")
+    check.add_argument("folder", metavar="DIR", nargs="?", default=".", help="where runs are to go (default: here)")
     actions.add_parser("list", help="show the cases")
     return top
 
@@ -81,6 +84,9 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
         help="steps between ParaView snapshots, 0 for none (default: about 20 in all)",
     )
     group.add_argument("--fields-interval", type=float, metavar="T", help="time between ParaView snapshots")
+    group.add_argument(
+        "--fields-format", choices=FIELD_FORMATS, help="a file for each rank (the default), or one for all"
+    )
     group.add_argument(
         "--walltime", metavar="HH:MM:SS", help="checkpoint and exit with 75 before this much time has passed"
     )

@@ -9,7 +9,7 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,9 +33,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.basicConfig(format="%(message)s")
     logger.setLevel(logging.WARNING if getattr(options, "quiet", False) else logging.INFO)
     sys.argv[1:] = []  # Firedrake would hand them to PETSc, which has PETSC_OPTIONS for its own
+    if options.action == "check":
+        return _on_all_ranks(_check, options)
     if options.action in ("run", "resume"):
         with StopSignals():
-            return _simulate(options)
+            return _on_all_ranks(_simulate, options)
     try:
         if _is_first_rank():
             print(*_REPORTS[options.action](options), sep="\n")
@@ -63,27 +65,36 @@ def _first_rank_speaks() -> Any:
             raise
 
 
-def _simulate(options: argparse.Namespace) -> int:
+def _on_all_ranks(action: Callable[[argparse.Namespace, Comm], None], options: argparse.Namespace) -> int:
     from mpi4py import MPI
 
     comm = MPI.COMM_WORLD.Dup()  # its own, so that an error's barrier cannot pair with another collective call
     try:
-        keywords = _run_keywords(options)
-        case, folder, stored = (_new_run if options.action == "run" else _stored_run)(options, MPI.COMM_WORLD)
-        log(comm, logging.INFO, f"{case.name}: writing to {folder}")
-        try:
-            summary = case.run(
-                folder, resume=options.action == "resume", progress=not options.quiet, **stored | keywords
-            )
-        finally:
-            if comm.rank == 0 and options.action == "run" and options.output is None and not any(folder.iterdir()):
-                folder.rmdir()
+        action(options, MPI.COMM_WORLD)
     except (Exception, KeyboardInterrupt) as error:
         _end_together(comm, _message(error))
         return _status(error)
+    return 0
+
+
+def _check(options: argparse.Namespace, comm: Comm) -> None:
+    from firedrake_lps.check import check_installation
+
+    logger.setLevel(logging.ERROR)
+    check_installation(Path(options.folder).absolute())
+
+
+def _simulate(options: argparse.Namespace, comm: Comm) -> None:
+    keywords = _run_keywords(options)
+    case, folder, stored = (_new_run if options.action == "run" else _stored_run)(options, comm)
+    log(comm, logging.INFO, f"{case.name}: writing to {folder}")
+    try:
+        summary = case.run(folder, resume=options.action == "resume", progress=not options.quiet, **stored | keywords)
+    finally:
+        if comm.rank == 0 and options.action == "run" and options.output is None and not any(folder.iterdir()):
+            folder.rmdir()
     if comm.rank == 0 and not options.quiet:
         print(f"finished at t = {summary['t']:g}; see {folder / 'flow.png'} and {folder / 'summary.json'}")
-    return 0
 
 
 def _run_keywords(options: argparse.Namespace) -> dict[str, Any]:
@@ -104,7 +115,7 @@ def _new_run(options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, dict[
     values = {name: value for name in names if (value := getattr(options, name)) is not None}
     case = options.case.resolved(**values)
     if options.start_from is not None:
-        stored_time = on_root(comm, lambda: find_checkpoint(Path(options.start_from)))[1]["t"]
+        stored_time = find_checkpoint(Path(options.start_from), comm)[1]["t"]
         if case.keep_time and case.t_end < stored_time:
             raise InputError(f"{options.start_from} is at t = {stored_time:g}. Give a later --t-end.")
         case = dataclasses.replace(case, start_from=os.path.abspath(options.start_from))
@@ -118,13 +129,9 @@ def _stored_run(options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, di
     from firedrake_lps.runs.storage.checkpoint_file import find_checkpoint
 
     folder = RunFolder(options.folder)
-
-    def read_command() -> dict[str, Any] | None:
-        folder.require_run()
-        summary = folder.read_summary()
-        return (summary if "command" in summary else find_checkpoint(folder.path)[1])["command"]
-
-    command = on_root(comm, read_command) or {}
+    on_root(comm, folder.require_run)
+    summary = on_root(comm, folder.read_summary)
+    command = (summary if "command" in summary else find_checkpoint(folder.path, comm)[1])["command"] or {}
     if command.get("case") not in all_cases():
         raise InputError(f"{folder.path} was written by a script. Run that script again, with resume=True.")
     values = command["options"] | ({} if options.t_end is None else {"t_end": options.t_end, "steady": False})
@@ -135,7 +142,7 @@ def _stored_run(options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, di
         values |= fixed if options.tolerance == 0 else {"tolerance": options.tolerance}
     stored = {name: value for name, value in command["run"].items() if value is not None}
     if options.fields_every is not None or options.fields_interval is not None:  # either replaces the other
-        stored = {name: value for name, value in stored.items() if not name.startswith("fields_")}
+        stored = {name: value for name, value in stored.items() if name not in ("fields_every", "fields_interval")}
     return all_cases()[command["case"]](**values), folder.path, stored
 
 

@@ -16,6 +16,28 @@ else:
 logger = logging.getLogger("firedrake_lps")
 
 
+class _Alone:
+    """The collective calls of one process, for the commands that do not start MPI."""
+
+    rank, size = 0, 1
+
+    def bcast(self, value: T) -> T:
+        return value
+
+    def gather(self, value: T) -> list[T]:
+        return [value]
+
+    alltoall, allgather = bcast, gather
+
+
+ALONE: Any = _Alone()
+
+
+def share_of(comm: Comm, count: int) -> slice:
+    """Return this rank's stretch of so many items."""
+    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
 def log(comm: Comm, level: int, message: str) -> None:
     """Log on rank 0 alone."""
     if comm.rank == 0:

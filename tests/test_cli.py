@@ -106,3 +106,13 @@ def test_the_taylor_green_vortex_begins_as_the_spectral_run_does(folder):
     assert main(["run", "taylor-green", "--cells", "12", "--t-end", "2", "--dt", "0.2", "--output", str(folder)]) == 0
     assert json.loads((folder / "summary.json").read_text())["results"]["energy_error"] < 0.02
     assert (folder / "energy.png").exists()
+
+
+@pytest.mark.slow
+def test_the_check_tries_an_installation_and_leaves_nothing(folder):
+    output = run(*CLI, "check", cwd=folder, ranks=2)
+    assert "2 rank(s) on 1 node(s)" in output
+    assert output.count("with a resume as without") == 1
+    assert not list(folder.iterdir())
+    mismatch = run(*CLI, "check", cwd=folder, env={"SLURM_STEP_NUM_TASKS": "4"}, status=1)
+    assert "started 4 ranks, but each sees 1" in mismatch

@@ -22,7 +22,7 @@ from firedrake_lps.solvers.solver import SolverKeywords
 
 LAYERS = (
     *("errors", "parallel", "memory", "backend", "meshes", "compiler", "projection", "assembly", "stabilization"),
-    *("models", "solvers", "timestepping", "diagnostics", "runs", "cases", "arguments", "cli", "__main__"),
+    *("models", "solvers", "timestepping", "diagnostics", "runs", "cases", "check", "arguments", "cli", "__main__"),
 )
 PIP = (*PYTHON, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "--no-index")
 
@@ -139,7 +139,9 @@ def test_keywords_that_are_passed_on_are_all_typed(keywords, function, others):
     assert set(keywords.__annotations__) == set(inspect.signature(function).parameters) - others
 
 
-def test_an_unsupported_environment_or_a_missing_extra_is_named():
+def test_an_unsupported_environment_or_a_missing_extra_is_named(caplog):
+    check_environment("2027.4.0.dev0", np.float64)
+    assert "tested with Firedrake 2026.10, not 2027.4" in caplog.text
     with pytest.raises(lps.InputError, match=r"needs Firedrake 2026\.10, but this is 2025\.4"):
         check_environment("2025.4.1", np.float64)
     with pytest.raises(lps.InputError, match="real double precision, not complex128"):

@@ -24,6 +24,7 @@ from firedrake_lps.backend.loops import (
     accumulating,
     adding_to,
     compile_library,
+    kernel_cache,
     per_item,
     petsc_matrix,
     reading,
@@ -43,6 +44,7 @@ from firedrake_lps.backend.meshes import (
     quiet_point_location,
     refinement,
 )
+from firedrake_lps.backend.output import vtk_arrays
 from firedrake_lps.backend.solvers import (
     PreconditionerContext,
     lent,

@@ -1,18 +1,28 @@
 """The Firedrake and the PETSc that the package was written for."""
 
 import importlib.metadata
+import logging
+import re
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firedrake_lps.errors import InputError
+from firedrake_lps.parallel import log
 
 SUPPORTED_FIREDRAKE = "2026.10"
 
 
 def check_environment(version: str, scalar_type: type) -> None:
-    """Refuse a Firedrake or PETSc that the kernels were not written for."""
-    if version.split(".")[:2] != SUPPORTED_FIREDRAKE.split("."):
+    """Refuse a Firedrake or PETSc that the kernels were not written for, but only warn of a newer Firedrake."""
+    release, tested = ([int(part) for part in re.findall(r"\d+", v)[:2]] for v in (version, SUPPORTED_FIREDRAKE))
+    if release > tested:
+        message = (
+            f"firedrake_lps is tested with Firedrake {SUPPORTED_FIREDRAKE}, not {version}. Try: firedrake-lps check"
+        )
+        log(MPI.COMM_WORLD, logging.WARNING, message)
+    if release < tested:
         raise InputError(
             f"firedrake_lps needs Firedrake {SUPPORTED_FIREDRAKE}, but this is {version}. "
             "Deactivate it and run install.sh, which builds the right one."

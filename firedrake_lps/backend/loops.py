@@ -8,6 +8,7 @@ import contextlib
 import ctypes
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
@@ -107,6 +108,11 @@ def accumulating(cofunction: fd.Cofunction) -> Iterator[None]:
             dat.local_to_global_end(op2.INC)
             if isinstance(dat, op2.Global):
                 dat._data[...] = dat.comm.allreduce(dat._data)
+
+
+def kernel_cache() -> Path:
+    """Return the folder of the compiled kernels."""
+    return Path(op2.configuration["cache_dir"]).absolute()
 
 
 def compile_library(source: str, comm: Comm) -> ctypes.CDLL:

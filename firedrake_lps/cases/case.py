@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 from firedrake_lps.errors import InputError, choose, require_positive
-from firedrake_lps.parallel import on_root
 from firedrake_lps.timestepping.control import StepLimits
 from firedrake_lps.timestepping.schemes import SCHEMES
 
@@ -185,7 +184,7 @@ class Case:
 
         def report() -> dict[str, Any]:
             results = self.report(flow, Path(output))
-            on_root(flow.mesh.comm, lambda: plot_run(output))
+            plot_run(output, comm=flow.mesh.comm)
             return results
 
         command = {
@@ -199,7 +198,14 @@ class Case:
         )
 
 
-STORED_RUN_OPTIONS = ("checkpoint_every", "checkpoint_minutes", "keep_checkpoints", "fields_every", "fields_interval")
+STORED_RUN_OPTIONS = (
+    "checkpoint_every",
+    "checkpoint_minutes",
+    "keep_checkpoints",
+    "fields_every",
+    "fields_interval",
+    "fields_format",
+)
 
 
 def option_metadata(case: type[Case], name: str) -> Any:

@@ -11,6 +11,8 @@ import numpy as np
 from firedrake_lps.cases.case import PAIRS, Case, option
 from firedrake_lps.errors import require_integer
 from firedrake_lps.memory import ProblemSize, require_memory
+from firedrake_lps.parallel import on_root
+from firedrake_lps.runs.storage.history import read_history
 
 if TYPE_CHECKING:
     from firedrake_lps.backend import Mesh
@@ -79,10 +81,11 @@ class Cylinder(Case):
 
     def report(self, flow: NavierStokes, folder: Path) -> dict[str, Any]:
         """Return the steady values, or the maxima and the Strouhal number of the last eighth of the run."""
-        from firedrake_lps.diagnostics.spectra import main_frequency
-        from firedrake_lps.runs.storage.history import read_history
+        return on_root(flow.mesh.comm, lambda: self._results(read_history(folder)))
 
-        history = flow.mesh.comm.bcast(read_history(folder) if flow.mesh.comm.rank == 0 else None)
+    def _results(self, history: dict[str, np.ndarray]) -> dict[str, Any]:
+        from firedrake_lps.diagnostics.spectra import main_frequency
+
         t, drag, lift = history["t"], history["force_0"], history["force_1"]
         late = t >= 7 / 8 * t[-1]
         if late.sum() < 32:

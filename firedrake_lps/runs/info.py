@@ -6,6 +6,7 @@ from typing import Any
 
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.runs.storage.checkpoint_file import read_metadata
+from firedrake_lps.runs.storage.claim import job_in
 from firedrake_lps.runs.storage.folder import RunFolder
 from firedrake_lps.runs.storage.history import read_history
 
@@ -39,8 +40,8 @@ def describe(folder: RunFolder) -> Iterator[str]:
 
 def _status(folder: RunFolder, summary: Mapping[str, Any]) -> str:
     status = summary.get("status", "unknown")
-    if folder.is_in_use():
-        return "running"
+    if job := job_in(folder):
+        return f"running ({job})"
     if status == "running":
         return "interrupted"
     return f"{status} ({summary['reason']})" if "reason" in summary else status

@@ -3,19 +3,22 @@
 import logging
 import time
 from collections import deque
-from typing import Any
+from typing import Any, NoReturn
 
 from firedrake_lps import __version__
 from firedrake_lps.errors import EXIT_STOPPED
 from firedrake_lps.parallel import log, on_any_rank, on_root
+from firedrake_lps.runs.first_guesses import FirstGuesses
 from firedrake_lps.runs.options import Hooks, Schedule
 from firedrake_lps.runs.progress import Progress
 from firedrake_lps.runs.recorder import UNRESOLVED, Recorder
-from firedrake_lps.runs.stopping import StopSignals, is_out_of_time
 from firedrake_lps.runs.storage import history
 from firedrake_lps.runs.storage.checkpoints import Checkpoints
+from firedrake_lps.runs.storage.claim import Claim
 from firedrake_lps.runs.storage.plain import as_plain
+from firedrake_lps.runs.watch import Watch
 from firedrake_lps.solvers.failure import ConvergenceError
+from firedrake_lps.solvers.interruption import Interrupted, supervised
 from firedrake_lps.solvers.steady import Statistics
 
 _POORLY_RESOLVED = 0.1  # docs/methods.md compares the share with true errors
@@ -38,17 +41,18 @@ class RunStopped(SystemExit):
 class Job:
     """One stretch of a run, from its start or a checkpoint to its end or a stop."""
 
-    def __init__(self, recorder: Recorder, checkpoints: Checkpoints, hooks: Hooks) -> None:
+    def __init__(self, recorder: Recorder, checkpoints: Checkpoints, hooks: Hooks, watch: Watch, claim: Claim) -> None:
+        self._watch, self._claim = watch, claim
         self._recorder, self._checkpoints, self._hooks = recorder, checkpoints, hooks
         self._folder, self._timetable, self._stepper = recorder.folder, recorder.timetable, recorder.timetable.stepper
         self._comm = self._stepper.model.mesh.comm
         self._request = {"command": recorder.records.command, "t_end": self._timetable.t_end}
         self._timetable.steps_left()  # refuses an end before the restored time
-        self._checkpoint_time, self._checkpoint_seconds = time.monotonic(), 0.0
+        self._checkpoint_time = time.monotonic()
 
     def begin(self, *, is_restored: bool) -> None:
         """Bring the folder in line with the stepper's state."""
-        on_root(self._comm, lambda: self._folder.stop_file.unlink(missing_ok=True))
+        on_root(self._comm, self._folder.drop_obeyed_stop_file)
         self._recorder.rewind(self._stepper.step if is_restored else -1)
         self.summarize("running")
         if is_restored:
@@ -58,35 +62,48 @@ class Job:
                 f"resuming {self._folder.path} at step {self._stepper.step}, t = {self._stepper.t:g}",
             )
             return
-        began = time.perf_counter()
+        began, guesses = time.perf_counter(), FirstGuesses(self._comm, self._folder, self._watch)
+        if reason := self._watch.any_reason():
+            self._stop(reason)
         try:
-            outcome = self._hooks.initial() if self._hooks.initial else None
-            if self._timetable.steps_left():
-                self._stepper._start()
+            with supervised(self._comm, guesses):
+                outcome = self._hooks.initial() if self._hooks.initial else None
+                if self._timetable.steps_left():
+                    self._stepper._start()
+        except Interrupted as interruption:
+            guesses.save()
+            self._stop(str(interruption))
         except ConvergenceError as error:
             self.summarize("failed", reason=str(error))
             raise
-        self._recorder.record(outcome if isinstance(outcome, Statistics) else Statistics(), began)
+        self._record(outcome if isinstance(outcome, Statistics) else Statistics(), began)
         self._checkpoint()
+        on_root(self._comm, lambda: self._folder.first_guesses.unlink(missing_ok=True))
 
-    def advance(self, schedule: Schedule, signals: StopSignals, *, progress: bool) -> None:
+    def advance(self, schedule: Schedule, *, progress: bool) -> None:
         """Take the remaining steps, or raise."""
-        stepper, timetable = self._stepper, self._timetable
+        stepper, timetable, watch = self._stepper, self._timetable, self._watch
         bar = Progress(stepper.step, stepper.step + timetable.steps_left(), enabled=progress and self._comm.rank == 0)
         durations: deque[float] = deque([0.0], maxlen=10)
         reason = None
+        watch.restart_clock()
         try:
-            while timetable.steps_left() and not (reason := self._stop_reason(schedule, signals, max(durations))):
+            while timetable.steps_left() and not (reason := watch.any_reason(max(durations))):
                 stepper.prepare()
+                watch.restart_clock()
                 began = time.perf_counter()
-                stepper.advance(timetable.next_landing()) if stepper.adapts else stepper.advance()
+                with supervised(self._comm, watch):
+                    stepper.advance(timetable.next_landing()) if stepper.adapts else stepper.advance()
                 for callback in self._hooks.callbacks:
                     callback(stepper)
-                self._recorder.record(stepper.statistics, began)
+                self._record(stepper.statistics, began)
                 durations.append(time.perf_counter() - began)
-                if on_any_rank(self._comm, schedule.is_due(stepper.step, time.monotonic() - self._checkpoint_time)):
+                is_due = schedule.is_due(stepper.step, time.monotonic() - self._checkpoint_time)
+                if on_any_rank(self._comm, watch.might_miss_grace() or is_due):
                     self._checkpoint()
                 bar.advance(stepper.t, timetable.steps_left())
+        except Interrupted as interruption:
+            reason = str(interruption)
         except ConvergenceError as error:
             # One from a callback comes after the step, whose row is then missing: no state to keep.
             if stepper.step in (self._recorder.last_recorded, self._checkpoints.last_step):
@@ -97,31 +114,29 @@ class Job:
             bar.close()
         self._checkpoint()
         if reason:
-            self.summarize("stopped", reason=reason)
-            log(
-                self._comm,
-                logging.WARNING,
-                f"stopped by {reason} at step {stepper.step}, t = {stepper.t:g}; {self._folder.path} can be resumed",
-            )
-            raise RunStopped(reason)
+            self._stop(reason)
 
-    def _stop_reason(self, schedule: Schedule, signals: StopSignals, step_seconds: float) -> str | None:
-        """Return any rank's reason to stop."""
-        reason, limit = signals.received, schedule.seconds_allowed
-        if limit is not None and is_out_of_time(limit, step_seconds, self._checkpoint_seconds):
-            reason = reason or "the wall time"
-        if self._comm.rank == 0 and self._folder.stop_file.exists():
-            reason = "the STOP file"
-        return next(filter(None, self._comm.allgather(reason))) if on_any_rank(self._comm, reason) else None
+    def _stop(self, reason: str) -> NoReturn:
+        self.summarize("stopped", reason=reason)
+        where = f"at step {self._stepper.step}, t = {self._stepper.t:g}"
+        log(self._comm, logging.WARNING, f"stopped by {reason} {where}; {self._folder.path} can be resumed")
+        raise RunStopped(reason)
+
+    def _record(self, statistics: Statistics, began: float) -> None:
+        on_root(self._comm, self._claim.require_held)
+        self._recorder.record(statistics, began)
 
     def _checkpoint(self) -> None:
         if self._checkpoints.last_step == self._stepper.step:
             return
         began = time.monotonic()
+        on_root(self._comm, self._claim.require_held)
         on_root(self._comm, lambda: history.sync(self._folder.history))
         self._checkpoints.write()
+        self._claim.note_checkpoint(self._stepper.step, self._stepper.t)
         self._checkpoint_time = time.monotonic()
-        self._checkpoint_seconds = self._checkpoint_time - began
+        self._watch.checkpoint_seconds = self._checkpoint_time - began
+        self._watch.restart_clock()
 
     def finish(self) -> dict[str, Any]:
         """Write and return the last summary, with the user's report. Say if the mesh was too coarse."""

@@ -12,8 +12,10 @@ from firedrake_lps.runs.recorder import Recorder
 from firedrake_lps.runs.stopping import StopSignals
 from firedrake_lps.runs.storage import history
 from firedrake_lps.runs.storage.checkpoints import Checkpoints
+from firedrake_lps.runs.storage.claim import Claim
 from firedrake_lps.runs.storage.folder import PathLike, RunFolder
 from firedrake_lps.runs.timetable import Timetable
+from firedrake_lps.runs.watch import Watch
 from firedrake_lps.timestepping.stepper import TimeStepper
 
 
@@ -29,6 +31,7 @@ def run(
     callbacks: Sequence[Callable[[TimeStepper], object]] = (),
     fields_every: int | None = None,
     fields_interval: float | None = None,
+    fields_format: str = "vtu",
     checkpoint_every: int | None = None,
     checkpoint_minutes: float = 10.0,
     keep_checkpoints: int = 3,
@@ -50,7 +53,7 @@ def run(
     resume
         Continue from the folder's newest sound checkpoint, if it has one.
     initial
-        Computes the initial condition. A resumed run skips it.
+        Computes the initial condition. A resumed run skips it, unless it was stopped in there.
     columns
         Extra history columns, such as a `Probe` or a `BoundaryForce`: functions that return numbers or arrays.
     averages
@@ -59,10 +62,13 @@ def run(
         Each is called on all ranks with the stepper after every step.
     fields_every, fields_interval
         The steps or the time between ParaView snapshots. 0 steps means none; by default there are about twenty.
+    fields_format
+        ``"vtu"`` writes a file for each rank and snapshot, ``"vtkhdf"`` one for each snapshot.
     checkpoint_every, checkpoint_minutes, keep_checkpoints
         Checkpoint after this many steps or minutes, and at the start and the end. Keep the newest few.
     walltime
         Seconds or ``"HH:MM:SS"`` from the start of the process, by which the run is to have stopped.
+        A Slurm job's own limit is known without it.
     progress
         Whether rank 0 shows progress on standard error.
     report
@@ -85,14 +91,14 @@ def run(
     if not isinstance(stepper, TimeStepper):
         raise InputError(f"run needs a TimeStepper, not a {type(stepper).__name__}")
     schedule = Schedule(checkpoint_every, checkpoint_minutes, keep_checkpoints, walltime)
-    records = Records(columns or {}, averages or {}, fields_every, fields_interval, command)
+    records = Records(columns or {}, averages or {}, fields_format, command)
     timetable = Timetable(stepper, require_finite("t_end", t_end), fields_every, fields_interval)
     timetable.steps_left()  # refuses an end in the past before anything is written
     folder, comm = RunFolder(output), stepper.model.mesh.comm
-    recorder = Recorder(folder, timetable, records)
+    recorder, claim = Recorder(folder, timetable, records), Claim(folder)
     with StopSignals() as signals:
         try:
-            on_root(comm, folder.lock)
+            on_root(comm, claim.take)
             if not resume:
                 on_root(comm, folder.require_no_run)
             checkpoints = Checkpoints(folder, stepper, records.averages, schedule.keep_checkpoints, command)
@@ -100,12 +106,13 @@ def run(
             is_restored = resume and checkpoints.restore()
             if not is_restored:
                 on_root(comm, lambda: _require_no_history(folder))
-            job = Job(recorder, checkpoints, Hooks(initial, callbacks, report))
+            watch = Watch(comm, folder, signals, schedule.seconds_allowed)
+            job = Job(recorder, checkpoints, Hooks(initial, callbacks, report), watch, claim)
             job.begin(is_restored=is_restored)
-            job.advance(schedule, signals, progress=progress)
+            job.advance(schedule, progress=progress)
             return job.finish()
         finally:
-            folder.unlock()
+            claim.release()
 
 
 def _require_no_history(folder: RunFolder) -> None:

@@ -6,13 +6,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypedDict
 
-from firedrake_lps.errors import InputError, require_integer, require_positive
+from firedrake_lps.errors import InputError, choose, require_integer, require_positive
 from firedrake_lps.runs.stopping import walltime_seconds
 
 if TYPE_CHECKING:
     from firedrake_lps.diagnostics.averages import TimeAverage
     from firedrake_lps.timestepping.stepper import TimeStepper
 
+FIELD_FORMATS = ("vtu", "vtkhdf")
 Column = Callable[[], object]
 
 
@@ -49,17 +50,11 @@ class Records:
 
     columns: Mapping[str, Column]
     averages: Mapping[str, TimeAverage]
-    fields_every: int | None
-    fields_interval: float | None
+    fields_format: str
     command: Mapping[str, object] | None
 
     def __post_init__(self) -> None:
-        if self.fields_every is not None:
-            require_integer("fields_every", self.fields_every, minimum=0)
-        if self.fields_interval is not None:
-            require_positive("fields_interval", self.fields_interval)
-            if self.fields_every is not None:
-                raise InputError("give either fields_every or fields_interval, not both")
+        choose("fields_format", self.fields_format, dict.fromkeys(FIELD_FORMATS))
         if not all(map(callable, self.columns.values())):
             raise InputError("each column must be a function of no arguments, such as a Probe or a BoundaryForce")
 
@@ -82,6 +77,7 @@ class CaseKeywords(TypedDict, total=False):
     callbacks: Sequence[Callable[[TimeStepper], object]]
     fields_every: int | None
     fields_interval: float | None
+    fields_format: str
     checkpoint_every: int | None
     checkpoint_minutes: float
     keep_checkpoints: int

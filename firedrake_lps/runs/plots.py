@@ -1,9 +1,9 @@
 """The picture of a run: its newest checkpoint's field, and its history. Nothing here needs Firedrake."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
-import h5py
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,12 +11,14 @@ from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree
 
 from firedrake_lps.errors import InputError
-from firedrake_lps.runs.storage.checkpoint_file import GROUP, name_in_file, newest_usable
+from firedrake_lps.parallel import ALONE, Comm, on_root
+from firedrake_lps.runs.storage.checkpoint_file import name_in_file, newest_usable
 from firedrake_lps.runs.storage.folder import PathLike, RunFolder
 from firedrake_lps.runs.storage.history import read_history
+from firedrake_lps.runs.storage.plane import Plane, read_plane
 
 _PIXELS = 400_000
-_MOST_NODES = 150_000
+_POINTS_AT_ONCE = 10_000  # a triangulation takes 2 kB for each
 _FIRST_ROWS = 3  # BDF2 has the impulse in two steps
 _BOOKKEEPING = (
     "step",
@@ -30,17 +32,26 @@ _BOOKKEEPING = (
 )
 
 
-@matplotlib.rc_context({"text.parse_math": False, "text.usetex": False})  # names are text, dollar signs and all
-def plot_run(folder: PathLike, file: PathLike | None = None) -> Path:
-    """Draw a finished or running job into `file`, by default ``flow.png`` in its folder. Call it on one rank."""
+def plot_run(folder: PathLike, file: PathLike | None = None, *, comm: Comm = ALONE) -> Path:
+    """Draw a finished or running job into `file`, by default ``flow.png`` in its folder.
+
+    Call it on one rank, or on all ranks of `comm`, which then share the reading.
+    """
     run = RunFolder(folder)
-    run.require_run()
-    found = newest_usable(run)
+    on_root(comm, run.require_run)
+    found = newest_usable(run, comm)
     if found is None:
         raise InputError(f"{folder} has no checkpoint to draw yet")
-    (path, metadata), history = found, read_history(folder) if run.history.exists() else {}
+    (path, metadata), target = found, run.path / "flow.png" if file is None else Path(file)
     name = next(n for n in metadata["fields"] if name_in_file(n, metadata["format"]) not in metadata.get("reals", {}))
-    points, values, reach, plane = _read_field(path, name_in_file(name, metadata["format"]))
+    plane = read_plane(path, name_in_file(name, metadata["format"]), comm)
+    on_root(comm, lambda: plane and _draw(run, name, metadata["t"], plane, target))
+    return target
+
+
+@matplotlib.rc_context({"text.parse_math": False, "text.usetex": False})  # names are text, dollar signs and all
+def _draw(run: RunFolder, name: str, t: float, plane: Plane, target: Path) -> None:
+    points, history = plane.points, read_history(run.path) if run.history.exists() else {}
     width, height = np.ptp(points, axis=0) if points.shape[1] == 2 else (3, 1)
     charts = _charts(history)
     is_wide = width > 2 * height
@@ -54,8 +65,8 @@ def plot_run(folder: PathLike, file: PathLike | None = None) -> Path:
         else [["field", n] for n in names] or [["field"]]
     )
     axes = figure.subplot_mosaic(layout, width_ratios=[1.25, 1] if names and not is_wide else None)
-    _draw_field(axes["field"], name, points, values, reach, is_wide=is_wide)
-    axes["field"].set_title(f"{name} at t = {metadata['t']:g}{plane}")
+    _draw_field(axes["field"], name, points, plane.values, plane.reach, is_wide=is_wide)
+    axes["field"].set_title(f"{name} at t = {t:g}" + ("" if plane.height is None else f", z = {plane.height:g}"))
     for chart, (title, columns) in zip(map(axes.__getitem__, names), charts.items(), strict=True):
         for column in columns:
             chart.plot(history["t"], history[column], label=column.replace("_", " ").removesuffix(" dissipation"))
@@ -64,9 +75,7 @@ def plot_run(folder: PathLike, file: PathLike | None = None) -> Path:
         chart.grid(alpha=0.3)
         if len(columns) > 1:
             chart.legend()
-    target = run.path / "flow.png" if file is None else Path(file)
     figure.savefig(target, dpi=110)
-    return target
 
 
 def _charts(history: dict[str, np.ndarray]) -> dict[str, list[str]]:
@@ -87,31 +96,6 @@ def _leave_out_first_spike(chart: Any, curves: np.ndarray) -> None:
         chart.set_ylim(later.min() - margin, later.max() + margin)
 
 
-def _read_field(path: Path, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
-    """Return nodes, values, how far from each node the domain surely reaches, and a note on the plane shown."""
-    with h5py.File(path, "r", locking=False) as file:
-        group = file[GROUP]
-        dataset, vertices = group["functions"][name], group["cell_vertices"][()]
-        layout = group[dataset.attrs["layout"].decode()]
-        weights, nodes, values = layout["vertex_weights"][()], layout["cell_nodes"][()], dataset[()]
-    plane = ""
-    if vertices.shape[2] == 3:
-        middle = (vertices[..., 2].min() + vertices[..., 2].max()) / 2
-        cut = (vertices[..., 2].min(axis=1) <= middle) & (vertices[..., 2].max(axis=1) > middle)
-        vertices, nodes, plane = vertices[cut], nodes[cut], f", z = {middle:g}"
-    points, sizes = weights @ vertices, np.linalg.norm(np.ptp(vertices[..., :2], axis=1), axis=1)
-    keep = np.ones(nodes.shape, dtype=bool)
-    if plane:
-        offset = np.abs(points[..., 2] - middle)
-        keep = offset <= offset.min(axis=1, keepdims=True) + 1e-9 * sizes[:, None]
-    if nodes.size > _MOST_NODES and (weights.max(axis=1) > 0.999).any():
-        keep &= weights.max(axis=1) > 0.999  # the vertices are detail enough
-    reach = np.broadcast_to(0.6 * sizes[:, None], nodes.shape)[keep]
-    points = points[keep][:, :2]
-    first = np.unique(((points - points.min(axis=0)) / sizes.min()).round(4), axis=0, return_index=True)[1]
-    return points[first], values[nodes[keep][first]], reach[first], plane
-
-
 def _draw_field(
     axes: Any, name: str, points: np.ndarray, values: np.ndarray, reach: np.ndarray, *, is_wide: bool
 ) -> None:
@@ -125,7 +109,13 @@ def _draw_field(
     )
     grid = np.stack(np.meshgrid(x, y), axis=-1)
     distance, nearest = KDTree(points).query(grid)
-    image = LinearNDInterpolator((points - (left, bottom)) / pixel, values)((grid - (left, bottom)) / pixel)
+    image = np.full((*grid.shape[:2], values.shape[1]), np.nan)
+    edges = np.quantile(points[:, 1], np.linspace(0, 1, len(points) // _POINTS_AT_ONCE + 2))
+    for low, high in itertools.pairwise(edges):
+        rows, near = (low <= y) & (y <= high), (low - 3 * reach <= points[:, 1]) & (points[:, 1] <= high + 3 * reach)
+        if rows.any():
+            strip = LinearNDInterpolator((points[near] - (left, bottom)) / pixel, values[near])
+            image[rows] = strip((grid[rows] - (left, bottom)) / pixel)
     image[distance > reach[nearest]] = np.nan  # holes and notches, which the triangulation fills
     is_vector = values.shape[1] > 1
     shades = np.linalg.norm(image, axis=-1) if is_vector else image[..., 0]

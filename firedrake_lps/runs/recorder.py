@@ -33,10 +33,11 @@ class Recorder:
         self._stepper, self._comm = stepper, stepper.model.mesh.comm
         self.last_recorded: int | None = None
         self._series = None
-        if records.fields_every != 0 and self._has_vtk(required=bool(records.fields_every or records.fields_interval)):
+        is_asked_for = bool(timetable.fields_every or timetable.fields_interval)
+        if timetable.fields_every != 0 and self._has_vtk(required=is_asked_for):
             means = [(f"mean_{name}", average.mean) for name, average in records.averages.items()]
             fields = [(name, f) for name, f in stepper.model.fields.items() if not is_real(f.function_space())]
-            self._series = FieldSeries(folder, by_distinct_names([*fields, *means]), self._comm)
+            self._series = FieldSeries(folder, by_distinct_names([*fields, *means]), records.fields_format, self._comm)
 
     def _has_vtk(self, *, required: bool) -> bool:
         try:

@@ -20,6 +20,7 @@ class StopSignals:
 
     def __init__(self) -> None:
         self.received: str | None = None
+        self.is_terminated = False
         self._previous: dict[signal.Signals, Any] = {}
 
     def __enter__(self) -> Self:
@@ -28,6 +29,7 @@ class StopSignals:
         outer = self._previous.get(signal.SIGTERM)
         if isinstance(outer, StopSignals):  # the command line listens from its start
             self.received = self.received or outer.received
+            self.is_terminated |= outer.is_terminated
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -38,7 +40,8 @@ class StopSignals:
         """Note the signal."""
         if number == signal.SIGINT and self.received == "SIGINT":
             raise KeyboardInterrupt
-        self.received = signal.Signals(number).name
+        self.is_terminated |= number == signal.SIGTERM
+        self.received = "SIGTERM" if self.is_terminated else signal.Signals(number).name
 
 
 def walltime_seconds(walltime: float | str) -> float:

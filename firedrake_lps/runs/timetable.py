@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from firedrake_lps.errors import InputError
+from firedrake_lps.errors import InputError, require_integer, require_positive
 from firedrake_lps.timestepping.stepper import TimeStepper
 
 _DEFAULT_SNAPSHOTS = 20
@@ -19,6 +19,14 @@ class Timetable:
     t_end: float
     fields_every: int | None
     fields_interval: float | None
+
+    def __post_init__(self) -> None:
+        if self.fields_every is not None:
+            require_integer("fields_every", self.fields_every, minimum=0)
+        if self.fields_interval is not None:
+            require_positive("fields_interval", self.fields_interval)
+            if self.fields_every is not None:
+                raise InputError("give either fields_every or fields_interval, not both")
 
     def steps_left(self) -> int:
         """Return how many steps of the present size lead to the end."""

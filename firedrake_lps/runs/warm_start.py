@@ -8,7 +8,7 @@ import firedrake as fd
 from firedrake_lps.backend import is_real, quiet_point_location
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.models.model import Model
-from firedrake_lps.parallel import log, on_root
+from firedrake_lps.parallel import log
 from firedrake_lps.runs.storage import checkpoint_file
 from firedrake_lps.runs.storage.folder import PathLike
 from firedrake_lps.runs.storage.samples import as_nodal, fit, is_nodal
@@ -25,7 +25,7 @@ def start_from(model: Model, source: PathLike, *, keep_time: bool | None = None)
     keep_time
         Whether the model, and any stepper of it, go on from the stored time. If not given they do not, and say so.
     """
-    path, metadata = on_root(model.mesh.comm, lambda: checkpoint_file.find_checkpoint(Path(source)))
+    path, metadata = checkpoint_file.find_checkpoint(Path(source), model.mesh.comm)
     with fd.CheckpointFile(str(path), "r", comm=model.mesh.comm) as file:
         mesh = file.load_mesh(metadata["mesh_name"])
         for name, field in model.fields.items():

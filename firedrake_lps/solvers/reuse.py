@@ -14,10 +14,12 @@ from firedrake_lps.models.model import Model
 from firedrake_lps.models.smoothing import Smoothing
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.failure import ConvergenceError
+from firedrake_lps.solvers.interruption import Interrupted, supervisor_of
 from firedrake_lps.solvers.iterations import Iteration
 from firedrake_lps.solvers.solver import Solver, SolverKeywords
 from firedrake_lps.solvers.weighting import Weighting
 
+_KrylovReason = PETSc.KSP.ConvergedReason
 AUTOMATIC_RTOL = 1e-13  # as ksp_rtol, it leaves the linear tolerance to this solver
 _SET_UP_COST = {"mg": 6.0, "lu": 25.0}  # in Krylov iterations; other preconditioners are not reused
 _SAFETY = 0.8  # the last linear solve aims below the nonlinear tolerance
@@ -64,6 +66,7 @@ class ReusingSolver(Solver):
     """
 
     monitor: Callable[[int, float], None] | None = None  # is given each iteration, and its relative residual
+    _interruption: str | None
 
     def __init__(
         self,
@@ -99,8 +102,9 @@ class ReusingSolver(Solver):
             )
         has_own_factors = options.get("pc_type") == "lu" and self._preconditioner.petsc is not self._operator.petsc
         self._is_balanced = self._is_weighted and has_own_factors
+        solver, self._interruption = weakref.proxy(self), None
+        self.snes.ksp.addConvergenceTest(lambda *_: solver._krylov_verdict(), prepend=True)
         if is_newton:
-            solver = weakref.proxy(self)
             self.snes.setUpdate(lambda snes, iteration: solver._take_aim())
 
     def discard_preconditioner(self) -> None:
@@ -143,6 +147,18 @@ class ReusingSolver(Solver):
         finally:
             self.nonlinear_iterations += self.snes.getIterationNumber()
             self.linear_iterations += self.snes.getLinearSolveIterations()
+
+    def _krylov_verdict(self) -> int:
+        """Have PETSc give up if the run must stop. An exception would leave its vectors locked."""
+        self._interruption = self._interruption or supervisor_of(self._space.comm).reason_to_stop()
+        return _KrylovReason.DIVERGED_NULL if self._interruption else _KrylovReason.ITERATING
+
+    def _check_convergence(self) -> None:
+        reason, self._interruption = self._interruption, None
+        if reason:
+            self.discard_preconditioner()
+            raise Interrupted(reason)
+        super()._check_convergence()
 
     def _rtol(self) -> float:
         return max(self._given_rtol, super()._rtol())

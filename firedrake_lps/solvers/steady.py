@@ -11,6 +11,7 @@ from firedrake_lps.backend import release_memory
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Rate, substitute
 from firedrake_lps.solvers.failure import ConvergenceError
+from firedrake_lps.solvers.interruption import supervisor_of
 from firedrake_lps.solvers.iterations import Iteration, default_iteration
 from firedrake_lps.solvers.model_solver import ModelSolver, SolverOptions
 from firedrake_lps.solvers.progress import SteadyProgress
@@ -62,6 +63,16 @@ def solve_steady(
         Whether rank 0 shows the Reynolds number and the residual of a continuation or a long solve, on standard error.
     """
     model._require_steady_state()
+    supervisor, shown = supervisor_of(model.mesh.comm), SteadyProgress(model, enabled=progress)
+    first_factor, lowest = supervisor.begin_steady(model), 1.0
+
+    def monitor(count: int, reduction: float) -> None:
+        nonlocal lowest
+        shown(count, reduction)
+        if reduction < (lowest := 1.0 if count == 1 else lowest):
+            lowest = reduction
+            supervisor.note_progress(model)
+
     iteration = iteration or default_iteration(model)
     # Backtracking halves the work of a continuation. An Oseen step need not reduce the residual.
     damping = {} if iteration.freezes_wind or model.viscosity_factor is None else {"snes_linesearch_type": "bt"}
@@ -72,7 +83,7 @@ def solve_steady(
         solver_parameters=damping | dict(solver_parameters or {}),
         options_prefix=options_prefix,
         appctx=appctx,
-        monitor=(monitor := SteadyProgress(model, enabled=progress)),
+        monitor=monitor,
     )
     residual = substitute(model.residual, Rate, ufl.zero(model.state.ufl_shape))
     solver = ModelSolver(model, residual, model._smoothing(0.0, 1.0), options)
@@ -81,7 +92,7 @@ def solve_steady(
     else:
         start = model.state.copy(deepcopy=True)
         try:
-            _continue(model.viscosity_factor, solver, monitor)
+            _continue(model.viscosity_factor, solver, shown, first_factor)
         except ConvergenceError as error:
             error.args = (f"{error}{model._likely_cause()}",)  # of the last flow that converged
             model.state.assign(start)
@@ -95,8 +106,8 @@ def solve_steady(
     return statistics
 
 
-def _continue(viscosity_factor: fd.Constant, solver: ModelSolver, progress: SteadyProgress) -> None:
-    solved, factor, ratio = None, 1.0, 4.0
+def _continue(viscosity_factor: fd.Constant, solver: ModelSolver, progress: SteadyProgress, factor: float) -> None:
+    solved, ratio = None, 4.0
     while solved != 1:
         viscosity_factor.assign(factor)
         solver.discard_preconditioner()

@@ -16,6 +16,7 @@ from firedrake_lps.models.placeholders import Rate, placeholders
 from firedrake_lps.parallel import on_any_rank
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.failure import ConvergenceError
+from firedrake_lps.solvers.interruption import Interrupted
 from firedrake_lps.solvers.iterations import Iteration, default_iteration
 from firedrake_lps.solvers.model_solver import SolverOptions
 from firedrake_lps.solvers.steady import Statistics
@@ -194,6 +195,9 @@ class TimeStepper:
         except ConvergenceError as error:
             self._go_back_to(past.states[0])
             error.args = (f"{error}{self.model._likely_cause()}",)
+            raise
+        except Interrupted:
+            self._go_back_to(past.states[0])
             raise
         self._past = outcome.past.newest(self.scheme._states_needed(estimates=self._limits.tolerance is not None))
         self._clock.tick(outcome.dt, until if outcome.dt == remaining else None)

@@ -127,30 +127,3 @@ def test_an_unwritable_folder_is_named_once(folder):
 def test_an_error_on_one_rank_ends_the_job(folder):
     assert "only here" in run(*PYTHON, "-c", ONE_RANK_FAILS, cwd=folder, ranks=2, status=1)
     assert "step_00000002.h5  usable" in run(*CLI, "info", "run", cwd=folder)
-
-
-def test_the_slurm_script_requeues_until_done(folder):
-    """Slurm itself is absent: the test sends its signals, and notes the calls of scontrol."""
-    (folder / "scontrol").write_text('#!/bin/sh\necho "$@" >> requeued\n')
-    (folder / "scontrol").chmod(0o755)
-    environment = {"PATH": f"{folder}:{os.environ['PATH']}", "SLURM_JOB_ID": "42", "SLURM_NTASKS": "2"}
-    environment |= {
-        "OMPI_MCA_ras": "^slurm",
-        "OMPI_MCA_plm": "^slurm",
-        "OMPI_MCA_ess": "^slurm",
-        "OMPI_MCA_schizo": "^slurm",
-    }
-
-    def submit():
-        case = ("cavity", "--cells", 4, "--t-end", 50, "--fields-every", 0)
-        return start("bash", ROOT / "examples/slurm_requeue.sh", "run", *case, cwd=folder, env=environment)
-
-    for number, status in ((signal.SIGUSR1, 0), (signal.SIGTERM, 75)):  # the time limit, then scancel
-        job = submit()
-        wait_for_steps(folder / "run", job)
-        job.send_signal(number)
-        finish(job, status)
-        assert_resumable(folder / "run")
-    finish(submit())
-    assert (folder / "requeued").read_text() == "requeue 42\n"
-    assert lps.read_history(folder / "run")["step"].tolist() == list(range(1001))

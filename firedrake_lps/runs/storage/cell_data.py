@@ -3,7 +3,7 @@
 Cells are recognized by their centres, and nodes by their positions within a cell.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import finat
@@ -18,10 +18,10 @@ from firedrake_lps.backend import Mesh, Space
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.meshes import reference
 from firedrake_lps.meshes.patches import cell_vertices
-from firedrake_lps.parallel import Comm, on_any_rank
+from firedrake_lps.parallel import Comm, on_any_rank, share_of
 from firedrake_lps.runs.storage import samples
+from firedrake_lps.runs.storage.rows import read_rows, write_rows
 
-_ROWS_AT_ONCE = 1 << 18  # bounds the memory that reading takes on each rank
 _TOLERANCE = 1e-7  # of a cell's size
 
 
@@ -37,9 +37,9 @@ class CellData:
     def save(self, group: h5py.Group, functions: Mapping[str, fd.Function]) -> None:
         """Write the Functions, and the cells that they live on."""
         comm, present = self._comm, cell_vertices(self._mesh)
-        _write_rows(group, "cell_vertices", present, comm)
+        write_rows(group, "cell_vertices", present, comm)
         if on_any_rank(comm, not np.array_equal(present, self._vertices)):
-            _write_rows(group, "first_cell_vertices", self._vertices, comm)
+            write_rows(group, "first_cell_vertices", self._vertices, comm)
         layouts: dict[Any, str] = {}
         for name, function in functions.items():
             nodal = samples.as_nodal(function)
@@ -50,9 +50,9 @@ class CellData:
             if kind not in layouts:
                 layouts[kind] = layout = f"layouts/{len(layouts)}"
                 nodes = backend.global_unknowns(space, 0)[:, 0] // space.block_size
-                _write_rows(group, f"{layout}/cell_nodes", nodes[space.cell_node_list[: len(present)]], comm)
-                _write_rows(group, f"{layout}/vertex_weights", weights[: len(weights) * (comm.rank == 0)], comm)
-            dataset = _write_rows(group, f"functions/{name}", nodal.dat.data_ro.reshape(-1, space.block_size), comm)
+                write_rows(group, f"{layout}/cell_nodes", nodes[space.cell_node_list[: len(present)]], comm)
+                write_rows(group, f"{layout}/vertex_weights", weights[: len(weights) * (comm.rank == 0)], comm)
+            dataset = write_rows(group, f"functions/{name}", nodal.dat.data_ro.reshape(-1, space.block_size), comm)
             dataset.attrs["layout"] = np.bytes_(layouts[kind])
 
     def read(self, group: h5py.Group, functions: Mapping[str, fd.Function], version: int) -> Callable[[], None]:
@@ -72,7 +72,7 @@ class CellData:
             if dataset.shape[1] != space.block_size:
                 raise CheckpointError(f"cannot resume: the checkpoint's {name} has another number of components")
             copy = fd.Function(fd.FunctionSpace(self._mesh, space.ufl_element()))
-            write_values(copy, _read_rows(dataset, stored_nodes[key]).ravel())
+            write_values(copy, read_rows(dataset, stored_nodes[key], self._comm).ravel())
             loaded.append((function, copy, is_raw(function.function_space())))
 
         def assign() -> None:
@@ -93,7 +93,8 @@ class CellData:
                 "or its nodes depend on the partition; then resume on as many ranks as wrote the checkpoint."
             )
         nodes = np.zeros(space.node_set.total_size, dtype=np.int64)
-        nodes[space.cell_node_list[: len(own)]] = np.take_along_axis(_read_rows(layout["cell_nodes"], rows), places, 1)
+        cell_nodes = read_rows(layout["cell_nodes"], rows, self._comm)
+        nodes[space.cell_node_list[: len(own)]] = np.take_along_axis(cell_nodes, places, 1)
         return nodes[: space.node_set.size]
 
 
@@ -120,42 +121,35 @@ def _vertex_weights(space: Space) -> np.ndarray:
     return reference.vertex_weights(element.cell, reference.node_points(element))
 
 
-def _write_rows(group: h5py.Group, name: str, rows: np.ndarray, comm: Comm) -> h5py.Dataset:
-    counts = comm.allgather(len(rows))
-    dataset = group.create_dataset(name, (sum(counts), *rows.shape[1:]), rows.dtype)
-    if len(rows):
-        start = sum(counts[: comm.rank])
-        dataset[start : start + len(rows)] = rows
-    return dataset
-
-
-def _blocks(dataset: h5py.Dataset) -> Iterator[slice]:
-    return (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(dataset), _ROWS_AT_ONCE))
-
-
-def _read_rows(dataset: h5py.Dataset, rows: np.ndarray) -> np.ndarray:
-    values = np.empty((len(rows), *dataset.shape[1:]), dataset.dtype)
-    for block in _blocks(dataset):
-        inside = (rows >= block.start) & (rows < block.stop)
-        if inside.any():
-            values[inside] = dataset[block][rows[inside] - block.start]
-    return values
-
-
 def _match_cells(dataset: h5py.Dataset, own: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
     """Return the stored row of each owned cell, and its vertices in their stored order."""
     count = comm.allreduce(len(own))
     if dataset.shape != (count, *own.shape[1:]):
         raise CheckpointError(f"the mesh differs: the checkpoint has {len(dataset)} cells, this one has {count}")
     centres, tolerance = own.mean(axis=1), _tolerances(own)
-    rows = np.full(len(own), -1)
-    for block in _blocks(dataset) if len(own) else ():
-        distance, nearest = KDTree(dataset[block].mean(axis=1)).query(centres, distance_upper_bound=tolerance.max())
-        rows = np.where(distance <= tolerance, block.start + nearest, rows)
-    stored = _read_rows(dataset, np.maximum(rows, 0))
+    candidates, positions = _stored_cells_near(dataset, centres, tolerance.max(initial=0), comm)
+    distance, nearest = KDTree(positions).query(centres, distance_upper_bound=tolerance.max(initial=0))
+    rows = np.where(distance <= tolerance, np.append(candidates, -1)[nearest], -1)
+    stored = read_rows(dataset, np.maximum(rows, 0), comm)
     if on_any_rank(comm, (rows < 0).any() or _are_apart(own, stored, _match_nodes(own, stored), own)):
         raise CheckpointError("the mesh differs: its cells are not where the checkpoint's are")
     return rows, stored
+
+
+def _stored_cells_near(dataset: h5py.Dataset, centres: np.ndarray, margin: float, comm: Comm) -> list[np.ndarray]:
+    """Return the rows and centres of the stored cells in the box round a rank's own. Each rank reads its share."""
+
+    def box(points: np.ndarray) -> np.ndarray:
+        return np.array([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
+
+    own, parcels = share_of(comm, len(dataset)), []
+    stored = dataset[own].mean(axis=1)
+    least, most = box(stored)
+    for lower, upper in comm.allgather(box(centres) + np.array([[-margin], [margin]])):
+        near = stored if (lower <= most).all() and (least <= upper).all() else stored[:0]
+        inside = np.flatnonzero(((lower <= near) & (near <= upper)).all(axis=1))
+        parcels.append((own.start + inside, stored[inside]))
+    return [np.concatenate(part) for part in zip(*comm.alltoall(parcels), strict=True)]
 
 
 def _tolerances(vertices: np.ndarray) -> np.ndarray:

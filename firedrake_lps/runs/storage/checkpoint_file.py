@@ -1,7 +1,7 @@
-"""A checkpoint as a file: its metadata, format version and checksum. Nothing here needs Firedrake."""
+"""A checkpoint's metadata and format version. Nothing here needs Firedrake; what takes `comm` is collective."""
 
-import hashlib
 import json
+import logging
 import re
 import struct
 from pathlib import Path
@@ -11,7 +11,8 @@ import h5py
 import numpy as np
 
 from firedrake_lps.errors import CheckpointError
-from firedrake_lps.parallel import logger
+from firedrake_lps.parallel import ALONE, Comm, log, on_root
+from firedrake_lps.runs.storage import checksum
 from firedrake_lps.runs.storage.folder import RunFolder
 from firedrake_lps.runs.storage.plain import to_json
 
@@ -20,8 +21,6 @@ GROUP = "firedrake_lps"
 
 _OWN_GROUPS = ("earlier", "averages", "coefficients", "state", "conditions", "mesh")  # beside the fields
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_SEAL_MARK = b"firedrake_lps sha256"
-_SEAL_SIZE = len(_SEAL_MARK) + hashlib.sha256().digest_size
 
 
 def name_in_file(name: str, version: int = FORMAT_VERSION) -> str:
@@ -32,68 +31,74 @@ def name_in_file(name: str, version: int = FORMAT_VERSION) -> str:
     return re.sub(awkward, lambda match: f"%{ord(match[0]):02X}", str(name)) or "%"
 
 
-def seal(path: Path, metadata: dict[str, Any]) -> None:
+def seal(path: Path, metadata: dict[str, Any], comm: Comm) -> None:
     """Add the metadata, then append a checksum of the whole file. HDF5 readers ignore what follows their data."""
-    with h5py.File(path, "r+", locking=False) as file:
-        group = file.require_group(GROUP)
-        group.attrs.update(format_version=FORMAT_VERSION, step=metadata["step"], t=metadata["t"])
-        group["metadata"] = np.bytes_(to_json(metadata))
-    append_checksum(path)
+
+    def add_metadata() -> None:
+        with h5py.File(path, "r+", locking=False) as file:
+            group = file.require_group(GROUP)
+            group.attrs.update(format_version=FORMAT_VERSION, step=metadata["step"], t=metadata["t"])
+            group["metadata"] = np.bytes_(to_json(metadata))
+
+    on_root(comm, add_metadata)
+    checksum.append_checksum(path, comm)
 
 
-def append_checksum(path: Path) -> None:
-    """Append the mark and the SHA-256 of all before it."""
-    digest = _digest(path, path.stat().st_size)
-    with path.open("ab") as file:
-        file.write(_SEAL_MARK + digest)
-
-
-def read_metadata(path: Path) -> dict[str, Any]:
+def read_metadata(path: Path, comm: Comm = ALONE) -> dict[str, Any]:
     """Return a checkpoint's metadata, or raise a `CheckpointError` that says what is wrong with the file."""
+    # HDF5 itself can crash on a damaged file, so it sees none before the checksum has.
+    if not checksum.matches(path, *on_root(comm, lambda: _size_and_trailer(path)), comm):
+        raise CheckpointError(f"{path} is damaged: its checksum does not match")
+
+    def read() -> dict[str, Any]:
+        with h5py.File(path, "r", locking=False) as file:
+            _require_known_format(path, file)
+            return json.loads(file[GROUP]["metadata"][()]) | {"format": int(file[GROUP].attrs["format_version"])}
+
+    return on_root(comm, read)
+
+
+def _size_and_trailer(path: Path) -> tuple[int, bytes]:
     try:
         size = path.stat().st_size
         with path.open("rb") as file:
             head = file.read(64)
-            file.seek(max(size - _SEAL_SIZE, 0))
+            file.seek(max(size - checksum.SIZE, 0))
             tail = file.read()
     except OSError as error:
         raise CheckpointError(f"{path} cannot be read: {error.strerror}") from error
-    if not tail.startswith(_SEAL_MARK):
+    if not checksum.is_trailer(tail):
         raise CheckpointError(f"{path} {_why_unsealed(path, head, size)}")
-    # HDF5 itself can crash on a damaged file, so it sees none before the checksum has.
-    if _digest(path, size - _SEAL_SIZE) != tail[len(_SEAL_MARK) :]:
-        raise CheckpointError(f"{path} is damaged: its checksum does not match")
-    with h5py.File(path, "r", locking=False) as file:
-        _require_known_format(path, file)
-        return json.loads(file[GROUP]["metadata"][()]) | {"format": int(file[GROUP].attrs["format_version"])}
+    return size, tail
 
 
 class NewerFormatError(CheckpointError):
     """A sound checkpoint that this version cannot read. It must not be passed over as a damaged one is."""
 
 
-def newest_usable(folder: RunFolder) -> tuple[Path, dict[str, Any]] | None:
+def newest_usable(folder: RunFolder, comm: Comm = ALONE) -> tuple[Path, dict[str, Any]] | None:
     """Return the newest sound checkpoint and its metadata, or None if the folder has no checkpoint at all."""
     problems = []
-    for path in folder.checkpoints():
+    for path in on_root(comm, folder.checkpoints):
         try:
-            metadata = read_metadata(path)
+            metadata = read_metadata(path, comm)
         except NewerFormatError:
             raise
         except CheckpointError as error:
             problems.append(str(error))
         else:
             for problem in problems:
-                logger.warning(f"{problem}; using {path.name} instead")
+                log(comm, logging.WARNING, f"{problem}; using {path.name} instead")
             return path, metadata
     if problems:
         raise CheckpointError(f"{folder.path} has no usable checkpoint: " + "; ".join(problems))
     return None
 
 
-def find_checkpoint(source: Path) -> tuple[Path, dict[str, Any]]:
+def find_checkpoint(source: Path, comm: Comm) -> tuple[Path, dict[str, Any]]:
     """Return a checkpoint file, or a folder's newest sound one, and its metadata."""
-    found = newest_usable(RunFolder(source)) if source.is_dir() else (source, read_metadata(source))
+    is_folder = on_root(comm, source.is_dir)
+    found = newest_usable(RunFolder(source), comm) if is_folder else (source, read_metadata(source, comm))
     if found is None:
         raise CheckpointError(f"{source} has no checkpoint")
     return found
@@ -128,12 +133,3 @@ def _declared_size(superblock: bytes) -> int:
     """Return the end-of-file address in an HDF5 superblock with 8-byte addresses."""
     offset = {0: 40, 1: 44}.get(superblock[8], 28)
     return struct.unpack_from("<Q", superblock, offset)[0]
-
-
-def _digest(path: Path, length: int) -> bytes:
-    digest = hashlib.sha256()
-    with path.open("rb") as file:
-        while block := file.read(min(length, 1 << 22)):
-            digest.update(block)
-            length -= len(block)
-    return digest.digest()

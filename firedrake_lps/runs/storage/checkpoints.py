@@ -1,7 +1,6 @@
 """Saving and restoring all that a run's next step needs."""
 
 import logging
-import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,13 +12,13 @@ from firedrake.petsc import PETSc
 
 from firedrake_lps import __version__, backend
 from firedrake_lps.diagnostics.averages import TimeAverage
-from firedrake_lps.errors import CheckpointError, OutputError
+from firedrake_lps.errors import CheckpointError
 from firedrake_lps.parallel import log, on_root
 from firedrake_lps.runs.storage import checkpoint_file, identity
 from firedrake_lps.runs.storage.cell_data import CellData, obstacle
 from firedrake_lps.runs.storage.checkpoint_file import GROUP
 from firedrake_lps.runs.storage.contents import COORDINATES, Contents
-from firedrake_lps.runs.storage.folder import RunFolder, publish, temporary_name
+from firedrake_lps.runs.storage.folder import RunFolder, publish, require_room, temporary_name
 from firedrake_lps.timestepping.stepper import TimeStepper
 
 
@@ -93,11 +92,11 @@ class Checkpoints:
             "mesh_name": mesh.name,
             "fields": list(self._model.fields),
             "ranks": self._comm.size,
-            "versions": _versions(),
+            "versions": versions(),
         }
         # Twice the values, for Firedrake's copy; the mesh's topology takes up to 600 bytes a cell.
         size = 16 * sum(f.function_space().dim() for f in functions.values()) + 600 * self.settings["cells"] + 200_000
-        on_root(self._comm, lambda: _require_room(temporary, size))
+        on_root(self._comm, lambda: _make_room(temporary, size))
         with fd.CheckpointFile(str(temporary), "w", comm=self._comm) as file:
             file.save_mesh(mesh)
             for name, field in self._model.fields.items():
@@ -105,7 +104,8 @@ class Checkpoints:
                     file.save_function(field, name=checkpoint_file.name_in_file(name))
             for group, cells, own in self._by_mesh(functions):
                 cells.save(file.h5pyfile.create_group(group), own)
-        on_root(self._comm, lambda: self._commit(temporary, path, metadata))
+        checkpoint_file.seal(temporary, metadata, self._comm)
+        on_root(self._comm, lambda: self._commit(temporary, path))
         PETSc.garbage_cleanup(self._comm)
         self.last_step = stepper.step
 
@@ -114,15 +114,14 @@ class Checkpoints:
         values = {f"conditions/{place}": self._contents.boundary_function(place) for place in replaced_conditions}
         return values | ({COORDINATES: self._model.mesh.coordinates} if has_moved else {})
 
-    def _commit(self, temporary: Path, path: Path, metadata: dict[str, Any]) -> None:
-        checkpoint_file.seal(temporary, metadata)
+    def _commit(self, temporary: Path, path: Path) -> None:
         publish(temporary, path)
         for old in self._folder.checkpoints()[self._keep :]:
             old.unlink()
 
     def restore(self) -> bool:
         """Continue from the newest sound checkpoint; return False if there is no checkpoint at all."""
-        found = on_root(self._comm, lambda: checkpoint_file.newest_usable(self._folder))
+        found = checkpoint_file.newest_usable(self._folder, self._comm)
         if found is None:
             return False
         path, metadata = found
@@ -205,22 +204,14 @@ class Checkpoints:
             path.replace(path.with_suffix(".damaged"))
 
 
-def _require_room(temporary: Path, size: int) -> None:
-    """Find a full disk now, on one rank: inside parallel HDF5 it could hang the job."""
-    try:
-        temporary.parent.mkdir(exist_ok=True)
-        for leftover in temporary.parent.glob(".*.tmp"):
-            leftover.unlink()
-        with temporary.open("wb") as file:
-            try:
-                os.posix_fallocate(file.fileno(), 0, size)
-            finally:
-                temporary.unlink()
-    except OSError as error:
-        raise OutputError(f"cannot write a checkpoint to {temporary.parent}: {error.strerror}") from error
+def _make_room(temporary: Path, size: int) -> None:
+    for leftover in temporary.parent.glob(".*.tmp"):
+        leftover.unlink()
+    require_room(temporary, size)
 
 
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
+    """Return those of the package and of what it writes with."""
     return {
         "firedrake_lps": __version__,
         "firedrake": backend.FIREDRAKE_VERSION,

@@ -1,19 +1,19 @@
-"""The files of a run folder, and the lock that keeps it to one job. Nothing here communicates."""
+"""The files of a run folder, and safe ways to write them. Nothing here communicates."""
 
 import errno
-import fcntl
 import itertools
 import json
 import os
 import re
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from firedrake_lps.errors import InputError, OutputError
-from firedrake_lps.parallel import logger
 from firedrake_lps.runs.storage.plain import to_json
 
 PathLike = str | os.PathLike[str]
+STOP_REASON = "the STOP file"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class RunFolder:
@@ -23,10 +23,9 @@ class RunFolder:
         self.path = Path(path)
         self.history = self.path / "history.csv"
         self.summary = self.path / "summary.json"
-        self.series = self.path / "fields.pvd"
         self.stop_file = self.path / "STOP"
         self.checkpoint_folder = self.path / "checkpoints"
-        self._lock: IO[str] | None = None
+        self.first_guesses = self.path / "first_guesses.h5"
 
     def holds_run(self) -> bool:
         """Return whether a run has written here."""
@@ -68,43 +67,12 @@ class RunFolder:
         """Replace the summary. NaN and infinity become null."""
         write_atomically(self.summary, to_json(summary, not_finite=lambda _: None, indent=2) + "\n")
 
-    def lock(self) -> None:
-        """Make the folder and claim it. The system drops the claim when this process ends, however it ends."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = (self.path / "lock").open("a+")
-        except OSError as error:
-            raise OutputError(f"cannot write to {self.path}: {error.strerror}") from error
-        if not _try_lock(self._lock, fcntl.LOCK_EX):
-            self.unlock()
-            raise InputError(f"{self.path} is in use by another job ({(self.path / 'lock').read_text().strip()})")
-        self._lock.truncate(0)
-        print(f"process {os.getpid()} on {os.uname().nodename}", file=self._lock, flush=True)
-
-    def unlock(self) -> None:
-        """Give up the claim, if this process has it."""
-        if self._lock is not None:
-            self._lock.close()
-            self._lock = None
-
-    def is_in_use(self) -> bool:
-        """Return whether a live job has claimed the folder."""
-        if not (self.path / "lock").exists():
-            return False
-        with (self.path / "lock").open() as file:
-            return not _try_lock(file, fcntl.LOCK_SH)
-
-
-def _try_lock(file: IO[str], mode: int) -> bool:
-    try:
-        fcntl.flock(file, mode | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except OSError as error:
-        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-            raise
-        logger.warning(f"this file system has no locks, so nothing keeps a second job out of {Path(file.name).parent}")
-    return True
+    def drop_obeyed_stop_file(self) -> None:
+        """Remove a STOP file that has ended a job. One that was made since, or was not seen, is meant for the next."""
+        summary = self.read_summary()
+        is_obeyed = summary.get("reason") == STOP_REASON or summary.get("status") == "finished"
+        if is_obeyed and self.stop_file.exists() and self.stop_file.stat().st_mtime <= self.summary.stat().st_mtime:
+            self.stop_file.unlink()
 
 
 def fresh_folder(stem: str) -> Path:
@@ -123,6 +91,32 @@ def fresh_folder(stem: str) -> Path:
 def temporary_name(path: Path) -> Path:
     """Return the name that a file has until it is complete."""
     return path.with_name(f".{path.name}.tmp")
+
+
+def require_room(temporary: Path, size: int, what: str = "a checkpoint") -> None:
+    """Find a full disk now, on one rank: inside parallel HDF5 it could hang the job."""
+    try:
+        temporary.parent.mkdir(exist_ok=True)
+        with temporary.open("wb") as file:
+            try:
+                _reserve(file.fileno(), size)
+            finally:
+                temporary.unlink()
+    except OSError as error:
+        raise OutputError(f"cannot write {what} to {temporary.parent}: {error.strerror}") from error
+
+
+def _reserve(descriptor: int, size: int) -> None:
+    """Allocate the space or, where the system cannot, compare it with what is free."""
+    try:
+        os.posix_fallocate(descriptor, 0, size)
+    except (OSError, AttributeError) as error:
+        if getattr(error, "errno", None) in _NO_ROOM:
+            raise
+        os.ftruncate(descriptor, size)  # meets a limit on the size of files
+        disk = os.fstatvfs(descriptor)
+        if disk.f_blocks and disk.f_bavail * disk.f_frsize < size:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)) from None
 
 
 def publish(temporary: Path, path: Path) -> None:

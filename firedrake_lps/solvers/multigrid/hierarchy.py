@@ -4,7 +4,8 @@ The fluctuation nearly vanishes on coarse functions, so Galerkin coarse operator
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import petsctools
 from firedrake.petsc import PETSc
@@ -19,6 +20,8 @@ from firedrake_lps.solvers.multigrid import algebraic
 from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU
 from firedrake_lps.solvers.multigrid.levels import Level, levels_below
 from firedrake_lps.solvers.pinning import PinnedMatrix, null_vectors
+
+_FEW_RANKS = 2  # on more, the messages of a small direct solve outweigh its work
 
 
 class Multigrid:
@@ -84,13 +87,13 @@ class Multigrid:
         matrix: algebraic.AlgebraicMatrix | PinnedMatrix
         if coarsest.is_linear and not coarsest.is_small:
             matrix = algebraic.AlgebraicMatrix(coarsest, self._parameters, is_singular=bool(vectors))
-            ksp.setOptionsPrefix(f"{options.options_prefix}mg_algebraic_")
-            for name, value in algebraic.OPTIONS.items():
-                options.set_default_parameter(f"mg_algebraic_{name}", value)
+            _give_own_options(ksp, options, "mg_algebraic_", algebraic.OPTIONS)
         else:
             for level in levels[1:]:  # a restricted null vector is no null vector, but it shows where to pin
                 vectors = [_restricted(level.prolongation, vector) for vector in vectors]
             matrix = PinnedMatrix(MatrixAssembler(coarsest.form, coarsest.bcs, parameters=self._parameters), vectors)
+            if coarsest.is_small and ksp.comm.size > _FEW_RANKS and options.parameters.get("mg_coarse_pc_type") == "lu":
+                _give_own_options(ksp, options, "mg_gathered_", _on_one_rank(options.parameters, ksp.comm.size))
         ksp.setOperators(matrix.petsc)
         self._updates.append(matrix)
 
@@ -99,6 +102,18 @@ class Multigrid:
         """Bring every level up to date with the fine Functions."""
         for update in self._updates:
             update()
+
+
+def _give_own_options(ksp: PETSc.KSP, options: petsctools.OptionsManager, prefix: str, values: dict[str, Any]) -> None:
+    ksp.setOptionsPrefix(f"{options.options_prefix}{prefix}")
+    for name, value in values.items():
+        options.set_default_parameter(f"{prefix}{name}", value)
+
+
+def _on_one_rank(given: Mapping[str, Any], ranks: int) -> dict[str, Any]:
+    """Return options that gather the coarsest level, and solve it there as it would be solved on all ranks."""
+    inner = {name.replace("mg_coarse", "telescope"): given[name] for name in given if name.startswith("mg_coarse_")}
+    return {"ksp_type": "preonly", "pc_type": "telescope", "pc_telescope_reduction_factor": ranks, **inner}
 
 
 def _restricted(prolongation: PETSc.Mat, fine: PETSc.Vec) -> PETSc.Vec:

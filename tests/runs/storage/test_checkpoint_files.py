@@ -9,7 +9,8 @@ from commands import CLI, ROOT, run
 
 import firedrake_lps as lps
 from firedrake_lps.cli import main
-from firedrake_lps.runs.storage.checkpoint_file import FORMAT_VERSION, append_checksum
+from firedrake_lps.runs.storage.checkpoint_file import FORMAT_VERSION
+from firedrake_lps.runs.storage.checksum import append_checksum
 
 CASE = lps.Cavity(cells=4, t_end=0.1, scheme="bdf2")
 

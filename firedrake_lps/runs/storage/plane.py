@@ -1,0 +1,58 @@
+"""A checkpoint's field on a plane, with no more points than a picture can show. Nothing here needs Firedrake."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from firedrake_lps.parallel import Comm, share_of
+from firedrake_lps.runs.storage.checkpoint_file import GROUP
+from firedrake_lps.runs.storage.rows import read_rows
+
+_MOST_NODES = 150_000
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Nodes, values, how far from each node the domain surely reaches, and for a mesh in space the plane's z."""
+
+    points: np.ndarray
+    values: np.ndarray
+    reach: np.ndarray
+    height: float | None
+
+
+def read_plane(path: Path, name: str, comm: Comm) -> Plane | None:
+    """Return the field on rank 0, and None on the others. Each reads and thins out its share of the cells."""
+    with h5py.File(path, "r", locking=False) as file:
+        dataset, cells = file[GROUP]["functions"][name], file[GROUP]["cell_vertices"]
+        layout, own = file[GROUP][dataset.attrs["layout"].decode()], share_of(comm, len(cells))
+        vertices, weights, nodes = cells[own], layout["vertex_weights"][()], layout["cell_nodes"][own]
+        lower = np.min(comm.allgather(vertices.min(axis=(0, 1), initial=np.inf)), axis=0)
+        upper = np.max(comm.allgather(vertices.max(axis=(0, 1), initial=-np.inf)), axis=0)
+        height = (lower[2] + upper[2]) / 2 if len(lower) == 3 else None
+        if height is not None:
+            cut = (vertices[..., 2].min(axis=1) <= height) & (vertices[..., 2].max(axis=1) > height)
+            vertices, nodes = vertices[cut], nodes[cut]
+        points, sizes = weights @ vertices, np.linalg.norm(np.ptp(vertices[..., :2], axis=1), axis=1)
+        keep = np.ones(nodes.shape, dtype=bool)
+        if height is not None:
+            offset = np.abs(points[..., 2] - height)
+            keep = offset <= offset.min(axis=1, keepdims=True) + 1e-9 * sizes[:, None]
+        extents, spacing = (upper - lower)[:2], 1e-4 * min(comm.allgather(sizes.min(initial=np.inf)))
+        if sum(comm.allgather(nodes.size)) > _MOST_NODES:
+            spacing = (extents.prod() / _MOST_NODES) ** (1 / len(extents))
+
+        def distinct(points: np.ndarray) -> np.ndarray:
+            order = np.argsort(np.minimum(points - lower[:2], upper[:2] - points).sum(axis=1))  # keeps the outline
+            return order[np.unique(((points[order] - lower[:2]) / spacing).round(), axis=0, return_index=True)[1]]
+
+        reach = np.broadcast_to(np.maximum(0.6 * sizes[:, None], 1.5 * spacing), nodes.shape)[keep]
+        first = distinct(points := points[keep][:, :2])
+        parts = comm.gather((points[first], read_rows(dataset, nodes[keep][first], comm), reach[first]))
+    if parts is None:
+        return None
+    points, values, reach = map(np.concatenate, zip(*parts, strict=True))
+    first = distinct(points)
+    return Plane(points[first], values[first], reach[first], height)

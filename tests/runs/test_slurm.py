@@ -1,0 +1,84 @@
+"""The job script under a real Slurm."""
+
+import json
+
+import pytest
+from commands import CLI, ROOT, rows_in, run
+from slurm import GRACE, running_slurm
+from test_stopping import assert_resumable
+
+import firedrake_lps as lps
+
+pytestmark = pytest.mark.slow
+SCRIPT = ROOT / "tests/support/slow_script.py"
+
+
+@pytest.fixture
+def slurm(folder):
+    (folder / "slurm").mkdir()
+    with running_slurm(folder / "slurm") as running:
+        yield running
+
+
+def summary_of(folder):
+    return json.loads((folder / "run/summary.json").read_text())
+
+
+def wait_for_steps(slurm, folder, count=3):
+    before = rows_in(folder / "run")
+    slurm.wait_until(lambda: rows_in(folder / "run") >= before + count)
+
+
+def test_a_chain_goes_on_until_it_is_done_and_obeys_a_stop_file_in_the_queue(slurm, folder):
+    job = slurm.submit(folder, "run", "cavity", "--cells", 4, "--t-end", 50, "--fields-every", 0)
+    for _ in range(2):
+        wait_for_steps(slurm, folder)
+        slurm("scancel", "--batch", "--signal=USR1", job)
+        slurm.wait_for_state(job, "PENDING")
+        assert_resumable(folder / "run")
+    rows = rows_in(folder / "run")
+    (folder / "run/STOP").touch()
+    slurm.wait_for_state(job, "FAILED")
+    assert (slurm.job(job)["ExitCode"], slurm.job(job)["Restarts"], rows_in(folder / "run")) == ("75:0", "2", rows)
+    slurm.wait_for_state(slurm.submit(folder, "run", "cavity"), "COMPLETED")
+    assert lps.read_history(folder / "run")["step"].tolist() == list(range(1001))
+
+
+def test_scancel_in_a_long_solve_keeps_the_last_step(slurm, folder):
+    job = slurm.submit(folder, "run", SCRIPT, 1e4, 0)
+    wait_for_steps(slurm, folder)
+    (folder / "slow-solver").touch()
+    slurm.wait_until((folder / "lingering").exists)
+    assert "status: running (process" in run(*CLI, "info", "run", cwd=folder)
+    slurm("scancel", job)
+    slurm.wait_for_state(job, "CANCELLED")
+    assert "stopped by SIGTERM" in (folder / "log").read_text()
+    assert (summary_of(folder)["status"], slurm.job(job)["Restarts"]) == ("stopped", "0")
+    assert_resumable(folder / "run")
+
+
+def test_scancel_in_a_callback_that_outlasts_the_grace_keeps_the_last_step(slurm, folder):
+    job = slurm.submit(folder, "run", SCRIPT, 1e4, GRACE + 4)
+    wait_for_steps(slurm, folder)
+    (folder / "slow-callback").touch()
+    slurm.wait_until((folder / "lingering").exists)
+    (folder / "lingering").unlink()
+    slurm.wait_until((folder / "lingering").exists)
+    slurm("scancel", job)
+    slurm.wait_for_state(job, "CANCELLED")
+    assert (summary_of(folder)["status"], summary_of(folder)["step"]) == ("stopped", rows_in(folder / "run") - 1)
+    assert_resumable(folder / "run")
+
+
+def test_the_time_limit_requeues_a_job_that_sees_it_coming_and_one_that_is_killed(slurm, folder):
+    jobs = {}
+    for name, warning in (("in time", ("--signal=B:CONT@1",)), ("too late", ())):
+        (folder / name).mkdir()
+        jobs[name] = slurm.submit(folder / name, "run", SCRIPT, 1e4, 500, ranks=1, options=("--time=1", *warning))
+        if name == "too late":
+            (folder / name / "slow-callback").touch()
+    for name, reason in (("in time", "the wall time"), ("too late", "SIGTERM")):
+        slurm.wait_until(lambda name=name: slurm.job(jobs[name])["Restarts"] == "1")
+        slurm.wait_until(lambda name=name: summary_of(folder / name)["status"] == "stopped")
+        assert summary_of(folder / name)["reason"] == reason
+        slurm("scancel", jobs[name])
