@@ -14,7 +14,7 @@ _BYTES_PER_CELL = {1: 500, 2: 1000, 3: 2000}
 _VECTOR_BYTES, _ENTRY_BYTES = {1: 1200, 2: 800, 3: 600}, {1: 6, 2: 4, 3: 6}  # of an unknown; of a factor's entry
 _ALGEBRAIC_BYTES = {1: 0, 2: 1100, 3: 3000}  # for each unknown at a vertex
 _FACTOR_SIZES = {"multigrid": 1, "filled": 4}  # the second is multigrid with ILU(1) on every level
-_PLANE_FILL, _SPACE_FILL = 600, 1000
+_PLANE_FILL, _SPACE_FILL = 320, 1000
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,10 @@ class ProblemSize:
             solver += at_vertices * _ALGEBRAIC_BYTES[d] * (not self.is_refined)
         else:
             coupled = min(n, at_vertices * self.degree**d)  # bubbles cause no fill
-            fill = coupled * (_PLANE_FILL * math.log2(coupled) if d < 3 else _SPACE_FILL * coupled ** (1 / 3))
-            solver = fill * 0.45**self.is_simplex + 1500 * d * (n - coupled)
+            # Two-level patches widen the stencil.
+            in_space = _SPACE_FILL * coupled ** (1 / 3) * (0.45 if self.is_simplex else 0.75 ** (not self.is_refined))
+            in_plane = _PLANE_FILL * math.log2(coupled) * 0.8**self.is_simplex * 0.55 ** (not self.is_refined)
+            solver = coupled * (in_space if d == 3 else in_plane) + 1500 * d * (n - coupled)
         return ranks * _BYTES_PER_RANK + cells * _BYTES_PER_CELL[d] + solver
 
 

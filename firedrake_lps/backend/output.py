@@ -25,7 +25,7 @@ def vtk_arrays(fields: Sequence[fd.Function], comm: Comm) -> tuple[dict[str, np.
             pass
 
     Collector()._write_vtu(*fields)
-    connectivity, offsets, types, points, *values = (entry.array for entry in found)
+    connectivity, offsets, types, points, *values = (array for array, *_ in found)
     if points.ndim == 1:
         points = np.pad(points[:, None], [(0, 0), (0, 2)])
     return {"points": points, "connectivity": connectivity, "offsets": offsets, "types": types}, values
