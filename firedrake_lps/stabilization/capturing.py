@@ -14,7 +14,7 @@ from firedrake_lps.projection.elements import polynomial_degrees
 from firedrake_lps.stabilization.equation import default_quadrature_degree
 
 # For degree 1 and above it. The layers in docs/validation.md chose them, and stored runs depend on them.
-_LINEAR_CONSTANT, _CONSTANT = 2.0, 1.7
+_LINEAR_CONSTANT, _CONSTANT = 2.0, 1.8
 _TINY = 1e-290  # a square, in any units
 
 

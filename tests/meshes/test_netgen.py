@@ -13,7 +13,7 @@ pytestmark = [pytest.mark.mpi, pytest.mark.slow]
 
 def netgen_mesh(dimension, size, **flags):
     """The shell between the radii 1 and 2."""
-    from netgen import meshing, occ
+    from netgen import occ
 
     if dimension == 2:
         inner, outer = (occ.WorkPlane().Circle(radius).Face() for radius in (1, 2))
@@ -21,9 +21,7 @@ def netgen_mesh(dimension, size, **flags):
     else:
         inner, outer = (occ.Sphere((0, 0, 0), radius) for radius in (1, 2))
         inner.faces.name, outer.faces.name = "inner", "outer wall"
-    geometry = occ.OCCGeometry(outer - inner, dim=dimension)
-    mesh = geometry.GenerateMesh(maxh=size) if fd.COMM_WORLD.rank == 0 else meshing.Mesh(dimension)
-    return fd.Mesh(mesh, netgen_flags=flags)
+    return fd.Mesh(occ.OCCGeometry(outer - inner, dim=dimension).GenerateMesh(maxh=size), netgen_flags=flags)
 
 
 def turning_core(mesh):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from problems import coarse_mesh
 from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
+from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOHDF import vtkHDFReader
 
 import firedrake_lps as lps
@@ -43,10 +43,11 @@ def test_vtkhdf_has_one_file_a_snapshot_across_a_resume(folder, shape):
         points, values = (vtk_to_numpy(a) for a in (grid.GetPoints().GetData(), grid.GetPointData().GetArray(0)))
         assert grid.GetPointData().GetArrayName(0) == "salt%2Fm³"
         assert values == pytest.approx(points @ np.array([1, 2, 0]) + 1, abs=1e-6)
-        integral = vtkIntegrateAttributes()
-        integral.SetInputData(grid)
-        integral.Update()
-        volume += integral.GetOutput().GetCellData().GetArray(0).GetValue(0)
+        sizes = vtkCellSizeFilter()
+        sizes.SetInputData(grid)
+        sizes.Update()
+        measure = sizes.GetOutput().GetCellData().GetArray("Volume" if shape == "tetrahedron" else "Area")
+        volume += np.abs(vtk_to_numpy(measure)).sum()  # Firedrake's cells have either orientation
     assert volume == pytest.approx(1)
 
 
