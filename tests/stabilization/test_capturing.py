@@ -86,8 +86,9 @@ def test_an_own_form_takes_the_viscosity():
 @pytest.mark.mpi
 @pytest.mark.parametrize("scheme", [lps.CrankNicolson, *(pytest.param(s, marks=SLOW) for s in (lps.BDF2, lps.ESDIRK4))])
 def test_a_moving_front_keeps_its_mass_and_survives_a_resume(folder, scheme):
+    mesh = fd.PeriodicUnitSquareMesh(24, 24)  # one for all runs, since each new one is partitioned anew
+
     def run(t_end, output, capturing=True):
-        mesh = fd.PeriodicUnitSquareMesh(24, 24)
         u, x = fd.Function(fd.FunctionSpace(mesh, "CG", 1)), fd.SpatialCoordinate(mesh)
         u.interpolate(conditional(abs(x[0] - 0.5) < 0.26, 1, 0))
         model = lps.ConvectionDiffusion(u, nu=0, wind=(1, 0.3), stabilization=lps.SUPG(capturing=capturing))
