@@ -13,7 +13,7 @@ _BYTES_PER_RANK = 3.7e8
 _BYTES_PER_CELL = {1: 500, 2: 1000, 3: 2000}
 _VECTOR_BYTES, _ENTRY_BYTES = {1: 1200, 2: 800, 3: 600}, {1: 6, 2: 4, 3: 6}  # of an unknown; of a factor's entry
 _ALGEBRAIC_BYTES = {1: 0, 2: 1100, 3: 3000}  # for each unknown at a vertex
-_FACTOR_SIZES = {"multigrid": 1, "filled": 4}  # the second is multigrid with ILU(1) on every level
+_MORE_FILL = 4  # the factors of ILU(1) over those of ILU(0)
 _PLANE_FILL, _SPACE_FILL = 320, 1000
 
 
@@ -27,6 +27,7 @@ class ProblemSize:
     is_simplex: bool = False
     is_refined: bool = True
     cells: int | None = None
+    has_more_fill: bool = False  # whether multigrid has ILU(1) on every level
 
     def needed_bytes(self, preset: str, ranks: int) -> float:
         """Estimate the peak memory of a flow over all ranks. The constants are fitted to benchmarks/step_cost.py."""
@@ -34,10 +35,10 @@ class ProblemSize:
         cells_per_vertex = math.factorial(d) if self.is_simplex else 1
         cells = self.cells or n / (d + 1) / self.degree**d * cells_per_vertex
         at_vertices = min((d + 1) * cells / cells_per_vertex, n)
-        if preset in _FACTOR_SIZES:
+        if preset == "multigrid":
             k = min((n / at_vertices) ** (1 / d), self.degree)  # a Taylor-Hood pair lies between two degrees
             neighbours = (k + 2) ** 3 * 0.45**self.is_simplex if d == 3 else (2 * k + 2) ** d * 0.75**self.is_simplex
-            solver = n * (_VECTOR_BYTES[d] + _ENTRY_BYTES[d] * (d + 1) * neighbours * _FACTOR_SIZES[preset])
+            solver = n * (_VECTOR_BYTES[d] + _ENTRY_BYTES[d] * (d + 1) * neighbours * _MORE_FILL**self.has_more_fill)
             solver += at_vertices * _ALGEBRAIC_BYTES[d] * (not self.is_refined)
         else:
             coupled = min(n, at_vertices * self.degree**d)  # bubbles cause no fill

@@ -32,6 +32,7 @@ _CELL_SIZES = (
 class PatchField(fd.Function):
     """A DG0 Function that is constant on each patch."""
 
+    defeats_newton = False  # whether it varies too much with the unknown to be left out of the Jacobian
     patches: Patches
     operand: Expr
     options: dict[str, Any]
@@ -116,6 +117,25 @@ class _CellSize(_GeometricField):
 
     def compute(self) -> None:
         self.interpolate(self.operand)
+
+
+class _GeometricMaximum(_GeometricField, PatchMaximum):
+    """The largest value of an operand that depends on the mesh alone."""
+
+    def prepare(self) -> None:
+        _GeometricField.prepare(self)
+        PatchMaximum.prepare(self)
+
+    def compute(self) -> None:
+        PatchMaximum.refresh(self)
+
+
+def distortion(cells: Patches, quadrature_degree: int) -> Expr:
+    """Return the bound on ``|laplace v|^2 / |grad v|^2`` for a v that is linear in the reference cell."""
+    mesh = cells.mesh
+    bend = ufl.dot(ufl.Jacobian(mesh), ufl.div(ufl.JacobianInverse(mesh)))
+    rule = reference.quadrature(cells.cell, quadrature_degree)
+    return cells.cached(("distortion", rule), lambda: _GeometricMaximum.of(cells, ufl.inner(bend, bend), rule=rule))
 
 
 def patch_size(patches: Patches, *, thin: bool) -> PatchDiameter:

@@ -12,7 +12,6 @@ from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Lagged, placeholders
 from firedrake_lps.projection.fields import patch_fields
 from firedrake_lps.solvers.couplings import FieldLayout
-from firedrake_lps.stabilization.capturing import NeighbourhoodMean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +52,7 @@ Iteration = Newton | OseenIteration
 
 def default_iteration(model: Model) -> Iteration:
     """Return Newton's method, unless the model lags a coefficient on which that would diverge from afar."""
-    captures = any(isinstance(field, NeighbourhoodMean) for field in patch_fields(model.residual.expressions()))
+    captures = any(field.defeats_newton for field in patch_fields(model.residual.expressions()))
     lags_viscosity = not all(marker.is_wind for marker in placeholders(model.residual, Lagged))
     return OseenIteration() if captures or lags_viscosity else Newton()
 

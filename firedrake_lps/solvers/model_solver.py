@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -109,7 +109,8 @@ class ModelSolver:
         space = self._model.state.function_space()
         if self.preset == "multigrid" and not self.has_fallen_back:
             log(space.comm, logging.INFO, f"multigrid is slow ({reason}); going on with more smoothing")
-            fill = MORE_FILL if fits_in_memory(space.comm, problem_size(self._model), "filled") else {}
+            filled = replace(problem_size(self._model), has_more_fill=True)
+            fill = MORE_FILL if fits_in_memory(space.comm, filled, "multigrid") else {}
             self._replace_solver({**STURDY_MULTIGRID, **fill, **self._user})
             self.has_fallen_back = True
             return True

@@ -57,7 +57,7 @@ class Stabilization:
         the wind's largest speed and the domain's shortest extent.
     capturing
         True adds discontinuity capturing, which keeps over- and undershoots at layers near 1% or below. A number
-        is its strength; see `capturing_viscosity`.
+        is its strength; see `capturing_viscosity`. A subclass that declares this name anew takes over its meaning.
     """
 
     speed: float | None = None
@@ -65,12 +65,18 @@ class Stabilization:
     capturing: bool | float = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.capturing, numbers.Real):
+        if not isinstance(self._capturing, numbers.Real):
             raise InputError(f"capturing must be True, False or a strength such as 1.5, not {self.capturing!r}")
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if isinstance(value, numbers.Real) and not isinstance(value, bool):
                 require_positive(field.name, float(value), or_zero=field.name not in ("speed", "length"))
+
+    @property
+    def _capturing(self) -> bool | float:
+        """The option, unless a subclass has declared a field of that name for a purpose of its own."""
+        declared = self.__dataclass_fields__["capturing"]
+        return self.capturing if declared is Stabilization.__dataclass_fields__["capturing"] else False
 
     def terms(self, equation: Equation) -> Terms:
         """Return what this method adds to the Galerkin residual."""
@@ -89,7 +95,7 @@ class Stabilization:
                 "Leave out `stabilization`, or use SUPGPSPG(), or a pressure of lower degree than the velocity."
             )
         is_transported = not isinstance(equation.wind, ufl.classes.Zero)
-        return self._with_capturing(terms, equation) if self.capturing and is_transported else terms
+        return self._with_capturing(terms, equation) if self._capturing and is_transported else terms
 
     def _with_capturing(self, terms: Terms, equation: Equation) -> Terms:
         u, strength = equation.u, float(self.capturing)

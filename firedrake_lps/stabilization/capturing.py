@@ -24,6 +24,8 @@ class NeighbourhoodMean(fields.PatchField):
     With each cell's own mean, the viscosity would flicker from cell to cell and the iteration would stall.
     """
 
+    defeats_newton = True
+
     def prepare(self) -> None:
         """Leave the kernels until they are needed: many fields are only templates for others."""
         self._moments: list[VectorAssembler] = []

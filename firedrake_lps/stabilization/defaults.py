@@ -1,5 +1,6 @@
 """The method that a model gets if it names none."""
 
+import dataclasses
 import logging
 
 from firedrake_lps.errors import InputError, NoPatchesError, UnstableProjectionError
@@ -30,7 +31,8 @@ def checked_method(given: Stabilization | None, equation: Equation) -> tuple[Sta
         terms, reason = method.checked_terms(equation), "the default for a low degree on refined simplices"
     except NoPatchesError:
         # The weight of grad-div is that of the LPS default for degree 2. Multigrid slows down as it grows.
-        method = ReducedSUPG(gamma0=0.05) if is_stable else SUPGPSPG(design="global") if equation.is_flow else SUPG()
+        chosen = ReducedSUPG(gamma0=0.05) if is_stable else SUPGPSPG(design="global") if equation.is_flow else SUPG()
+        method = dataclasses.replace(chosen, distorted_cells=True)
         terms, reason = method.checked_terms(equation), "since the mesh has no parent level; lps.refine(mesh) gives LPS"
     log(equation.mesh.comm, logging.INFO, f"stabilization: {type(method).__name__}, {reason}")
     return method, terms

@@ -10,6 +10,7 @@ from ufl import div, inner, max_value
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import choose
 from firedrake_lps.meshes.patches import Patches
+from firedrake_lps.projection.fields import distortion
 from firedrake_lps.stabilization.base import Stabilization, Terms
 from firedrake_lps.stabilization.equation import Equation
 from firedrake_lps.stabilization.scales import Parameter, Scales, parameter, time_scale
@@ -54,6 +55,9 @@ class ResidualBased(Stabilization):
         The design's constants.
     delta, gamma
         Numbers, UFL expressions or functions of `Scales`, in place of the design.
+    distorted_cells
+        Whether the limit allows for each cell's distortion. Without that, one nearly degenerate cell can
+        make the method unstable.
     """
 
     design: str | None = None
@@ -61,6 +65,7 @@ class ResidualBased(Stabilization):
     gamma0: float | None = None
     delta: Parameter = None
     gamma: Parameter = None
+    distorted_cells: bool = False
     tests_pressure: ClassVar[bool] = True
     has_grad_div: ClassVar[bool] = True
 
@@ -88,13 +93,16 @@ class ResidualBased(Stabilization):
         )
 
     def _weights(self, equation: Equation) -> tuple[Expr, Expr]:
-        scales = self.scales(equation, Patches.of(equation.mesh, "cell"))
+        scales = self.scales(equation, cells := Patches.of(equation.mesh, "cell"))
         design, delta0, gamma0 = choose(
             "design", self.design or ("17" if equation.is_inf_sup_stable else "22"), _DESIGNS
         )
         delta0, gamma0 = delta0 if self.delta0 is None else self.delta0, gamma0 if self.gamma0 is None else self.gamma0
         rate, gamma = design(scales)
-        limit = 2 * max_value(_INVERSE_ESTIMATE * scales.k**4 * scales.nu / scales.h**2, scales.reaction)
+        diffusion = _INVERSE_ESTIMATE * scales.k**4 * scales.nu / scales.h**2
+        if self.distorted_cells and not equation.mesh.is_piecewise_linear_simplex_domain():
+            diffusion = max_value(diffusion, scales.nu * distortion(cells, equation.quadrature_degree))
+        limit = 2 * max_value(diffusion, scales.reaction)
         return (
             parameter(self.delta, scales, lambda: delta0 * time_scale(scales, max_value(rate, delta0 * limit))),
             parameter(self.gamma, scales, lambda: gamma0 * gamma),

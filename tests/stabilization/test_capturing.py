@@ -1,5 +1,7 @@
 """Discontinuity capturing: bounded layers, and nothing lost where the solution is smooth."""
 
+import dataclasses
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -109,3 +111,12 @@ def test_a_moving_front_keeps_its_mass_and_survives_a_resume(folder, scheme):
 def test_a_bad_strength_is_refused(capturing):
     with pytest.raises(lps.InputError, match="capturing"):
         lps.SUPG(capturing=capturing)
+
+
+def test_a_subclass_keeps_its_own_meaning_of_the_name():
+    @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+    class Own(lps.SUPG):
+        capturing: str = "of the user's own terms"
+
+    own, plain = (front(coarse_mesh("triangle", 4), "1", method()) for method in (Own, lps.SUPG))
+    assert own.residual.plain.signature() == plain.residual.plain.signature()

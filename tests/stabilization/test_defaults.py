@@ -1,9 +1,11 @@
 """A model with no `stabilization` works on any mesh, and the remedies that refusals name work too."""
 
+import dataclasses
 import itertools
 import json
 
 import firedrake as fd
+import numpy as np
 import pytest
 from firedrake import as_vector
 from problems import cavity, coarse_mesh, manufactured, unit_mesh
@@ -66,6 +68,21 @@ def test_order(shape, is_refined, name):
             lps.solve_steady(model, rtol=1e-11, **ASSEMBLED)
             errors.append(lps.error_norm(exact[0], model.state.subfunctions[0], norm))
         assert lps.fitted_order([2, 1], errors) > order - 0.15
+
+
+@pytest.mark.parametrize("name", ["2/2", pytest.param("2", marks=SLOW)])
+def test_the_default_stays_coercive_on_a_nearly_degenerate_cell(name):
+    mesh = coarse_mesh("quadrilateral", 4)
+    points = mesh.coordinates.dat.data
+    points[(points == 0.5).all(axis=1)] = 0.3658  # at 0.36568 the Jacobian vanishes in a Gauss point
+
+    def least_eigenvalue(method):
+        model, _ = manufactured("oseen" if "/" in name else "scalar", mesh, name, method, 0.01)
+        matrix = lps.assemble(lps.derivative(model.residual, model.state), bcs=model.bcs).petscmat[:, :]
+        return np.linalg.eigvalsh(matrix + matrix.T)[0], model.stabilization
+
+    guarded, default = least_eigenvalue(None)
+    assert least_eigenvalue(dataclasses.replace(default, distorted_cells=False))[0] < -1e-3 < -1e-10 < guarded
 
 
 def test_the_choice_is_logged_and_recorded(folder, caplog):
