@@ -117,7 +117,8 @@ require_system_packages_or_root() {
     local missing
     missing=$(missing_system_packages)
     ((EUID == 0)) || [[ -z $missing ]] ||
-        die "system packages are missing. Activate a Firedrake environment, or have root run: apt-get install $missing"
+        die "system packages are missing. Activate a Firedrake environment, or have root run:" \
+            "apt-get update && apt-get install --no-install-recommends $missing"
 }
 
 pip_install() { python -m pip install --constraint "$constraints" "$@"; }

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import firedrake as fd
 
-from firedrake_lps.backend import is_real, quiet_point_location
+from firedrake_lps.backend import is_real
 from firedrake_lps.errors import CheckpointError
+from firedrake_lps.meshes.sampling import interpolate_across
 from firedrake_lps.models.model import Model
 from firedrake_lps.parallel import log
 from firedrake_lps.runs.storage import checkpoint_file
@@ -40,11 +41,9 @@ def start_from(model: Model, source: PathLike, *, keep_time: bool | None = None)
                 or mesh.geometric_dimension != model.mesh.geometric_dimension
             ):
                 raise CheckpointError(f"{path} has no {name} of shape {field.ufl_shape} in {model.dimension}D")
-            try:
-                with quiet_point_location():
-                    values = as_nodal(field).copy(deepcopy=True).interpolate(stored)
-            except fd.DofNotDefinedError as error:
-                raise CheckpointError(f"the mesh of {path} does not cover this one") from error
+            values = as_nodal(field).copy(deepcopy=True)
+            if not interpolate_across(as_nodal(stored), values):
+                raise CheckpointError(f"the mesh of {path} does not cover this one")
             field.interpolate(values) if is_nodal(field.function_space()) else fit(field, values)
     if keep_time:
         model.time.assign(metadata["t"])

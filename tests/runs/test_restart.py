@@ -7,7 +7,7 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
-from problems import cavity, distance, flow_space
+from problems import cavity, coarse_mesh, distance, flow_space, smooth_flow
 
 import firedrake_lps as lps
 
@@ -125,6 +125,27 @@ def test_a_checkpoint_starts_a_run_on_a_finer_mesh_at_another_reynolds_number(fo
     lps.start_from(fine, folder)
     points = [(0.3, 0.8), (0.71, 0.2)]
     assert lps.Probe(fine.state, points)() == pytest.approx(lps.Probe(coarse.model.state, points)(), abs=1e-12)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("shapes", "pair"),
+    [
+        (("triangle", "quadrilateral"), "2/2"),
+        pytest.param(("hexahedron", "tetrahedron"), "2/1", marks=pytest.mark.slow),
+    ],
+)
+def test_a_state_moves_to_an_unrelated_mesh_as_firedrake_would_move_it(folder, shapes, pair):
+    source, target = (cavity(0, pair, mesh=coarse_mesh(shape, n)) for shape, n in zip(shapes, (3, 4), strict=True))
+    for field, value in zip(source.state.subfunctions, smooth_flow(source.mesh), strict=True):
+        field.interpolate(value)
+    lps.run(lps.TimeStepper(source, lps.ImplicitEuler(), 0.1), 0, folder, **QUIET)
+    lps.start_from(target, folder)
+    for old, new in zip(source.state.subfunctions, target.state.subfunctions, strict=True):
+        assert distance(new, new.copy(deepcopy=True).interpolate(old)) < 1e-12
+    target.mesh.coordinates.dat.data[:] *= 2
+    with pytest.raises(lps.CheckpointError, match="does not cover"):
+        lps.start_from(target, folder)
 
 
 def test_every_step_stands_once_after_a_crash_that_left_half_a_line(folder):
