@@ -142,7 +142,7 @@ def test_keywords_that_are_passed_on_are_all_typed(keywords, function, others):
 def test_an_unsupported_environment_or_a_missing_extra_is_named(caplog):
     check_environment("2027.4.0.dev0", np.float64)
     assert "tested with Firedrake 2026.10, not 2027.4" in caplog.text
-    with pytest.raises(lps.InputError, match=r"needs Firedrake 2026\.10, but this is 2025\.4"):
+    with pytest.raises(lps.InputError, match=r"needs Firedrake 2026\.4 or newer, but this is 2025\.4"):
         check_environment("2025.4.1", np.float64)
     with pytest.raises(lps.InputError, match="real double precision, not complex128"):
         check_environment("2026.10.0", np.complex128)

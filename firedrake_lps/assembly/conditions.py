@@ -21,7 +21,7 @@ def dirichlet_conditions(bcs: BoundaryConditions, spaces: list[Any]) -> tuple[fd
     for bc in conditions:
         if not isinstance(bc, fd.DirichletBC):
             raise InputError(f"bcs must be DirichletBC objects, not {type(bc).__name__}")
-        if not any(bc.parent_function_space == space for space in spaces):
+        if not any(backend.whole_space(bc) == space for space in spaces):
             raise InputError("a boundary condition is not on the form's space. On a mixed space Z, use Z.sub(i).")
     return conditions
 
@@ -37,7 +37,7 @@ def constrained_rows(space: backend.Space, bcs: Sequence[fd.DirichletBC]) -> np.
     for dat in marker.dat:
         dat.data_wo[...] = 1
     for bc in bcs:
-        if bc.parent_function_space == space:
+        if backend.whole_space(bc) == space:
             bc.zero(marker)
     return np.flatnonzero(values_of(marker) == 0).astype(PETSc.IntType)
 

@@ -1,6 +1,12 @@
 """Every use of PyOP2 and of Firedrake's undocumented names, so that a new Firedrake changes one folder."""
 
-from firedrake_lps.backend.conditions import all_but, boundary_indices, boundary_value, boundary_value_holder
+from firedrake_lps.backend.conditions import (
+    all_but,
+    boundary_indices,
+    boundary_value,
+    boundary_value_holder,
+    whole_space,
+)
 from firedrake_lps.backend.elements import (
     enriched_parts,
     has_reals,
@@ -36,6 +42,7 @@ from firedrake_lps.backend.meshes import (
     boundary_tags,
     coordinates_version,
     hierarchy_level,
+    hierarchy_like,
     label_names,
     mesh_cache,
     mesh_of,

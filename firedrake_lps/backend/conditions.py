@@ -24,6 +24,14 @@ def boundary_indices(bc: fd.DirichletBC) -> tuple[int, ...]:
     return bc._indices
 
 
+def whole_space(bc: fd.DirichletBC) -> Any:
+    """Return the space of which the condition constrains a field or a component."""
+    space = bc.function_space()
+    while space.parent is not None:
+        space = space.parent
+    return space
+
+
 def all_but(bc: fd.DirichletBC) -> fd.DirichletBC:
     """Return a condition that sets every node to zero except those of another."""
     space = bc.function_space()

@@ -10,6 +10,8 @@ from firedrake.assemble import ExplicitMatrixAssembler
 from firedrake.petsc import PETSc
 from pyop2 import op2
 
+from firedrake_lps.backend import older
+from firedrake_lps.backend.environment import IS_OLDER
 from firedrake_lps.backend.types import Space
 
 
@@ -31,7 +33,7 @@ class SparseMatrix:
         nest, blocked = mat_type == "nest", mat_type == "baij"
         sparsity = op2.Sparsity(tuple(space.dof_dset for space in spaces), maps, nest=nest, block_sparse=blocked)
         self._matrix = op2.Mat(sparsity, dtype=PETSc.ScalarType, mat_type=mat_type)
-        self.petsc = self._matrix.handle
+        self.petsc, self._type = self._matrix.handle, mat_type
 
     def block(self, i: int, j: int) -> PETSc.Mat:
         """Return a block that takes the local node numbers of fields `i` and `j`."""
@@ -43,6 +45,8 @@ class SparseMatrix:
 
     def as_firedrake(self, form: Any, bcs: Sequence[fd.DirichletBC] = ()) -> fd.matrix.Matrix:
         """Wrap the matrix; Firedrake lifts boundary values with `form`."""
+        if IS_OLDER:
+            return older.matrix(form, self._matrix, self._type, bcs)
         return fd.matrix.Matrix(form, self._matrix, bcs=bcs)
 
 
@@ -55,6 +59,6 @@ def node_maps(spaces: Sequence[Space], nodes: Sequence[np.ndarray]) -> list[op2.
 
 def wrap_matrix(arguments: Sequence[ufl.Argument], matrix: PETSc.Mat, bcs: Sequence[Any] = ()) -> fd.MatrixBase:
     """Present a matrix to Firedrake, whose own wrappers refuse foreign matrix-free ones."""
-    wrapper = fd.MatrixBase(tuple(arguments), bcs=bcs)
+    wrapper = fd.MatrixBase(tuple(arguments), bcs, *["matfree"] * IS_OLDER)
     wrapper.petscmat, wrapper.mat_type = matrix, "matfree"
     return wrapper

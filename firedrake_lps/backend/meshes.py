@@ -5,10 +5,13 @@ from contextlib import AbstractContextManager
 from fractions import Fraction
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level
 from pytools.persistent_dict import CollisionWarning
 
+from firedrake_lps.backend import older
+from firedrake_lps.backend.environment import IS_OLDER
 from firedrake_lps.backend.types import Mesh, Space
 from firedrake_lps.errors import NoPatchesError
 
@@ -24,14 +27,21 @@ def refinement(mesh: Mesh) -> tuple[Mesh, np.ndarray, np.ndarray] | None:
     if hierarchy is None or level == 0:
         return None
     step = Fraction(1, hierarchy.refinements_per_level)
-    points = hierarchy.fine_to_coarse_points.get(level)
+    parent, children = hierarchy._meshes[int(level / step) - 1], hierarchy.coarse_to_fine_cells[level - step]
+    points = older.parent_points(parent, mesh, children) if IS_OLDER else hierarchy.fine_to_coarse_points.get(level)
     if points is None:
         raise NoPatchesError(
             "this hierarchy does not record how it was refined. Build it with MeshHierarchy or lps.refine, "
             "or pass fine_to_coarse_points to HierarchyBase."
         )
-    parent = hierarchy._meshes[int(level / step) - 1]
-    return parent, hierarchy.coarse_to_fine_cells[level - step], points
+    return parent, children, points
+
+
+def hierarchy_like(hierarchy: fd.HierarchyBase, meshes: list[Mesh], *, nested: bool) -> fd.HierarchyBase:
+    """Return a hierarchy of meshes that differ from another's only in their coordinates."""
+    points = {} if IS_OLDER else {"fine_to_coarse_points": hierarchy.fine_to_coarse_points}
+    cells = hierarchy.coarse_to_fine_cells, hierarchy.fine_to_coarse_cells
+    return fd.HierarchyBase(meshes, *cells, nested=nested, **points)
 
 
 def owned_cell_closures(mesh: Mesh) -> np.ndarray:

@@ -53,7 +53,7 @@ def refine(
         )
         coordinates.append(_snapped(fine, curves))
     meshes = [fd.Mesh(function) for function in coordinates]
-    return fd.HierarchyBase(meshes, nested=not curves, fine_to_coarse_points=hierarchy.fine_to_coarse_points)[-1]
+    return backend.hierarchy_like(hierarchy, meshes, nested=not curves)[-1]
 
 
 def _snapped(coordinates: fd.Function, curves: Mapping[Any, PointMap]) -> fd.Function:

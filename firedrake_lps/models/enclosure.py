@@ -83,7 +83,7 @@ class Enclosure:
             )
 
     def _flux_of(self, bc: fd.DirichletBC, flux: np.ndarray, values: np.ndarray) -> float:
-        rows = constrained_rows(bc.parent_function_space, [bc])
+        rows = constrained_rows(backend.whole_space(bc), [bc])
         return self._pressure.comm.allreduce(flux[rows] @ values[rows])
 
     def remove_mean(self) -> None:
