@@ -36,7 +36,7 @@ from firedrake_lps.backend.loops import (
     reading,
     shared,
 )
-from firedrake_lps.backend.matrices import SparseMatrix, node_maps, wrap_matrix
+from firedrake_lps.backend.matrices import SparseMatrix, node_maps, sampling_matrix, wrap_matrix
 from firedrake_lps.backend.meshes import (
     add_label,
     boundary_tags,

@@ -57,6 +57,13 @@ def node_maps(spaces: Sequence[Space], nodes: Sequence[np.ndarray]) -> list[op2.
     return [op2.Map(items, space.node_set, rows.shape[1], rows.astype(PETSc.IntType)) for space, rows in pairs]
 
 
+def sampling_matrix(space: Space, samples: Space) -> PETSc.Mat:
+    """Return the interpolation into a discontinuous Lagrange space."""
+    if IS_OLDER:
+        return older.sampling_matrix(space, samples)
+    return fd.assemble(fd.interpolate(fd.TrialFunction(space), samples), mat_type="aij").petscmat
+
+
 def wrap_matrix(arguments: Sequence[ufl.Argument], matrix: PETSc.Mat, bcs: Sequence[Any] = ()) -> fd.MatrixBase:
     """Present a matrix to Firedrake, whose own wrappers refuse foreign matrix-free ones."""
     wrapper = fd.MatrixBase(tuple(arguments), bcs, *["matfree"] * IS_OLDER)

@@ -1,13 +1,17 @@
 """What Firedrake 2026.4 lacks, or spells otherwise."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from firedrake.petsc import PETSc
 
 from firedrake_lps.backend.elements import scalar_element
-from firedrake_lps.backend.types import Mesh
+from firedrake_lps.backend.types import Mesh, Space
 
 
 def parent_points(parent: Mesh, mesh: Mesh, children: np.ndarray) -> np.ndarray:
@@ -43,3 +47,14 @@ def matrix(form: Any, storage: Any, mat_type: str, bcs: Sequence[fd.DirichletBC]
     fd.matrix.MatrixBase.__init__(wrapper, form, bcs, mat_type)
     wrapper.M, wrapper.petscmat = storage, storage.handle
     return wrapper
+
+
+def sampling_matrix(space: Space, samples: Space) -> PETSc.Mat:
+    """Integrate with the samples' nodes as points. The interpolation fails for RTCF and enriched quadrilaterals."""
+    element, jacobian = scalar_element(samples), fd.Jacobian(space.mesh())
+    nodes = PointSet(element.dual_basis[1].points)
+    measure = fd.dx(scheme=QuadratureRule(nodes, np.ones(element.space_dimension()), element.cell))
+    product = fd.inner(fd.TrialFunction(space), fd.TestFunction(samples)) / fd.sqrt(fd.det(jacobian.T * jacobian))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Applying str")  # to the rule, whose text has its points
+        return fd.assemble(product * measure, mat_type="aij").petscmat

@@ -16,3 +16,10 @@ def test_the_origins_of_vertices_are_those_that_petsc_records(shape):
     parent, children, points = backend.refinement(mesh)
     vertices = backend.owned_cell_closures(mesh)[:, : mesh.ufl_cell().num_vertices]
     assert (older.parent_points(parent, mesh, children)[vertices] == points[vertices]).all()
+
+
+def test_the_sampling_matrix_is_the_interpolation():
+    mesh = coarse_mesh("quadrilateral", 2)
+    mesh.coordinates.dat.data[:] **= 2
+    spaces = fd.FunctionSpace(mesh, "RTCF", 1), fd.VectorFunctionSpace(mesh, "DQ", 1)
+    assert older.sampling_matrix(*spaces)[:, :] == pytest.approx(backend.sampling_matrix(*spaces)[:, :], abs=1e-12)

@@ -48,7 +48,7 @@ def fit(function: fd.Function, samples: fd.Function) -> None:
     Interpolation would not undo `as_nodal`: on a distorted cell, a mapped element is no polynomial.
     """
     space = fd.FunctionSpace(function.function_space().mesh(), function.ufl_element())
-    sampling = fd.assemble(fd.interpolate(fd.TrialFunction(space), samples.function_space()), mat_type="aij").petscmat
+    sampling = backend.sampling_matrix(space, samples.function_space())
     ksp = PETSc.KSP().create(comm=space.comm)
     ksp.setOperators(sampling.transposeMatMult(sampling))
     ksp.setType("cg")
