@@ -69,7 +69,8 @@ print(state() == before)
 
 
 def test_importing_everything_is_quiet_and_changes_nothing(folder):
-    assert run(*PYTHON, "-c", QUIET_IMPORT, cwd=folder) == "True\n"
+    (folder / "script.py").write_text(QUIET_IMPORT)
+    assert run(*PYTHON, "script.py", cwd=folder) == "True\n"
 
 
 def test_public_names_are_documented():

@@ -28,7 +28,7 @@ typedef struct {
     int *nodes;                     /* each block's column */
     float *blocks;
     column *work;                   /* one per row; while the factors are made, it holds D */
-    const int *row_of, *border_nodes;
+    const int *row_of;
     const int *place;               /* of each [row][unknown] among the entries; one past them if it is not free */
     double *scales;                 /* D, for a vector's owned entries and then its ghosts; zero where not free */
     float *scaled;                  /* such a vector times D */
@@ -132,7 +132,7 @@ void add_matrices(Factors *f, const double *matrices, const int *nodes, int coun
     else add_lanes(f, matrices, nodes, count, NULL, 1);
 }
 
-static PetscErrorCode copy_border(Factors *f, Mat border)
+PetscErrorCode copy_border(Factors *f, const int *border_nodes, Mat border)
 {
     const PetscInt *start, *nodes;
     PetscScalar *values;
@@ -143,7 +143,7 @@ static PetscErrorCode copy_border(Factors *f, Mat border)
     PetscCall(MatSeqBAIJGetArray(border, &values));
     if (count && f->units[0] == 0) choose_units(f, values, start[count], 1);
     FOR(source, count) {
-        const int *slot = slots_of(f, f->row_of[f->border_nodes[source]]);
+        const int *slot = slots_of(f, f->row_of[border_nodes[source]]);
         for (size_t k = start[source]; k < (size_t)start[source + 1]; k++) {
             float *entries = block_at(f, slot[f->row_of[nodes[k]]]);
             FOR(j, SIZE) FOR(i, SIZE) entries[j * SIZE + i] = values[k * BLOCK + j * SIZE + i] * f->units[i] * f->units[j];
@@ -186,10 +186,8 @@ static float eliminate(Factors *f, int row)
     return largest;
 }
 
-PetscErrorCode factorize(Factors *f, Mat border)
+void factorize(Factors *f)
 {
-    PetscFunctionBeginUser;
-    PetscCall(copy_border(f, border));
     FOR(row, f->rows) FOR(i, SIZE) {
         const int place = f->place[row * SIZE + i];
         const float diagonal = fabsf(block_at(f, f->upper_start[f->rows - row] - 1)[i * SIZE + i]);
@@ -201,7 +199,6 @@ PetscErrorCode factorize(Factors *f, Mat border)
     FOR(row, f->rows) largest = fmaxf(largest, eliminate(f, row));
     f->is_half = HAS_HALF && f->may_halve && largest < LARGEST_HALF;
     if (f->is_half) halve(f->blocks, (size_t)f->upper_start[f->rows] * BLOCK);
-    PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 /* scaled <- (LU)^-1 scaled */

@@ -24,7 +24,7 @@ from firedrake_lps.solvers.multigrid.subdomain import Border, Subdomain
 
 _COUNTS = ("rows", "owned_entries", "entries", "may_halve", "is_half")
 _POINTERS = ("border", "has_border_row", "units", "lower_start", "upper_start", "nodes", "blocks", "work", "row_of")
-_POINTERS += ("border_nodes", "place", "scales", "scaled", "slots")  # type: ignore[assignment]
+_POINTERS += ("place", "scales", "scaled", "slots")  # type: ignore[assignment]
 
 
 class _Factors(ctypes.Structure):
@@ -76,6 +76,7 @@ class NodeBlockILU:
             self._assemble()  # of the border alone, to learn its pattern
         else:
             self._border.finish()
+        self._factors.border = self._border.petsc.handle
         self._subdomain = Subdomain(space, self._border, constrained_rows(space, bcs))
         self._lay_out(self._subdomain, fill)
 
@@ -102,7 +103,6 @@ class NodeBlockILU:
             ),  # the last block is loaded whole
             work=np.zeros(rows * self._width, np.float32),
             row_of=row_of,
-            border_nodes=subdomain.border_nodes.astype(np.int32),
             place=np.where(subdomain.is_free, subdomain.entries, entries)[node_of].astype(np.int32),
             scales=np.zeros(entries + 1),
             scaled=np.zeros(entries + 1, np.float32),
@@ -139,9 +139,10 @@ class NodeBlockILU:
             self._remainder()
         self._assemble()
         with PETSc.Log.Event("LPSFactorize"):
-            status = self._call("factorize", self._subdomain.border_rows())
-        if status:
-            raise PETSc.Error(status)
+            for nodes, rows in self._subdomain.border_rows():
+                if status := self._call("copy_border", nodes, rows):
+                    raise PETSc.Error(status)
+            self._call("factorize")
 
     @PETSc.Log.EventDecorator("LPSSmooth")
     def apply(self, pc: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -18,10 +18,8 @@ from firedrake_lps.errors import InputError
 from firedrake_lps.meshes.node_blocks import has_node_blocks
 from firedrake_lps.solvers.multigrid import algebraic
 from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU
-from firedrake_lps.solvers.multigrid.levels import Level, levels_below
+from firedrake_lps.solvers.multigrid.levels import FEW_RANKS, Level, levels_below
 from firedrake_lps.solvers.pinning import PinnedMatrix, null_vectors
-
-_FEW_RANKS = 2  # on more, the messages of a small direct solve outweigh its work
 
 
 class Multigrid:
@@ -92,7 +90,7 @@ class Multigrid:
             for level in levels[1:]:  # a restricted null vector is no null vector, but it shows where to pin
                 vectors = [_restricted(level.prolongation, vector) for vector in vectors]
             matrix = PinnedMatrix(MatrixAssembler(coarsest.form, coarsest.bcs, parameters=self._parameters), vectors)
-            if coarsest.is_small and ksp.comm.size > _FEW_RANKS and options.parameters.get("mg_coarse_pc_type") == "lu":
+            if coarsest.is_small and ksp.comm.size > FEW_RANKS and options.parameters.get("mg_coarse_pc_type") == "lu":
                 _give_own_options(ksp, options, "mg_gathered_", _on_one_rank(options.parameters, ksp.comm.size))
         ksp.setOperators(matrix.petsc)
         self._updates.append(matrix)

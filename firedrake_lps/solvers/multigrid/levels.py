@@ -23,6 +23,8 @@ from firedrake_lps.solvers.multigrid.coarsening import Coarsening, can_coarsen
 _COARSEST_UNKNOWNS = {1: 4000, 2: 1000, 3: 4000}  # by dimension: below this, one more level costs more than it saves
 _ONE_LEVEL_SHARE = 0.3  # of one-level terms, which loses its projection
 _DIRECT_UNKNOWNS = {1: np.inf, 2: 15_000, 3: 4000}  # by dimension: the most that the coarsest level may factorize
+_GATHERED_UNKNOWNS = 4000  # above these, many ranks go on to linear elements
+FEW_RANKS = 2  # on more, the messages of a small direct solve outweigh its work
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,11 @@ class Level:
     def is_small(self) -> bool:
         """Whether a direct solver is cheap."""
         return self.space.dim() <= _DIRECT_UNKNOWNS[backend.mesh_of(self.space).topological_dimension]
+
+    @property
+    def burdens_one_rank(self) -> bool:
+        """Whether its factors would outweigh the rest of the rank that gathers them."""
+        return self.space.comm.size > FEW_RANKS and self.space.dim() > _GATHERED_UNKNOWNS
 
     @property
     def smooths_true_form(self) -> bool:
@@ -130,7 +137,7 @@ def levels_below(level: Level, *, may_change_elements: bool) -> Iterator[Level]:
     while is_finest or level.space.dim() > _COARSEST_UNKNOWNS[backend.mesh_of(level.space).topological_dimension]:
         if (keeps_elements or level.is_linear) and can_coarsen(level.form, level.smoothing.smoother):
             level = level.on_parent()
-        elif may_be_linear and not level.is_linear and (is_finest or not level.is_small):
+        elif may_be_linear and not level.is_linear and (is_finest or not level.is_small or level.burdens_one_rank):
             level = level.linear()
         else:
             return

@@ -1,8 +1,11 @@
 """A rank's overlapping share of a node-block matrix, for restricted additive Schwarz."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firedrake_lps import backend
 from firedrake_lps.backend import Space
@@ -10,6 +13,7 @@ from firedrake_lps.meshes.node_blocks import NodeBlocks
 from firedrake_lps.meshes.patches import Patches
 
 _OVERLAP = 2  # layers of cells
+_BYTES_AT_ONCE = 4e6  # of the border's rows, which PETSc copies and sends in double precision
 
 
 class Border:
@@ -24,11 +28,11 @@ class Border:
     has_row
         For each of the rank's nodes, halo included.
     petsc
-        A matrix of blocks, whose first assembly gives it its pattern.
+        A matrix of blocks. Its first assembly only learns its pattern, and then replaces it.
     """
 
     def __init__(self, space: Space, blocks: NodeBlocks, patches: Patches, remainder: PETSc.Mat | None) -> None:
-        self.blocks, self._remainder, host, size = blocks, remainder, blocks.host, blocks.size
+        self.blocks, self._remainder, host = blocks, remainder, blocks.host
         is_wide = patches.children > 1
         self.groups = groups = patches.numbering(host)[0] if is_wide else blocks.cell_nodes
         self.layers = _OVERLAP // 2 if is_wide else _OVERLAP
@@ -36,10 +40,8 @@ class Border:
         owned = host.node_set.size
         nodes = backend.global_nodes(host)
         self.first = space.comm.exscan(owned) or 0
-        self.petsc = PETSc.Mat().create(comm=space.comm)
-        self.petsc.setSizes([(owned * size, None)] * 2, bsize=size)
-        self.petsc.setType("baij")
-        self.petsc.setLGMap(*[PETSc.LGMap().create(nodes, bsize=size, comm=space.comm)] * 2)
+        self._numbering = PETSc.LGMap().create(nodes, bsize=blocks.size, comm=space.comm)
+        self.petsc = self._new_matrix("preallocator")
         self.petsc.setUp()
 
         marks = np.arange(len(nodes)) >= owned
@@ -50,6 +52,13 @@ class Border:
         if remainder is not None:
             marks[:owned] |= self._prepare_remainder(remainder)
         self.has_row = backend.any_rank_marks(host, marks)
+
+    def _new_matrix(self, kind: str) -> PETSc.Mat:
+        matrix, size = PETSc.Mat().create(comm=self._layout.comm), self.blocks.size
+        matrix.setSizes([(self.blocks.host.node_set.size * size, None)] * 2, bsize=size)
+        matrix.setType(kind)
+        matrix.setLGMap(self._numbering, self._numbering)
+        return matrix
 
     def _prepare_remainder(self, matrix: PETSc.Mat) -> np.ndarray:
         """Work out where the entries of a matrix that is numbered field by field go; return the nodes that get any."""
@@ -73,6 +82,10 @@ class Border:
                 self._starts, self._columns, self._remainder.getValuesCSR()[2][self._order], addv=True
             )
         self.petsc.assemble()
+        if self.petsc.getType() == "preallocator":
+            pattern, self.petsc = self.petsc, self._new_matrix("baij")
+            pattern.preallocatorPreallocate(self.petsc)
+            pattern.destroy()
 
 
 class Subdomain:
@@ -102,9 +115,11 @@ class Subdomain:
             self._matrix.increaseOverlap(reach, border.layers)
         ghosts = np.setdiff1d(reach.indices // self._size, owned)
         self.count = self.owned + len(ghosts)
-        self.border_nodes = np.concatenate([own_border, np.arange(self.owned, self.count)])
-        self._rows, self._columns = (self._unknowns(np.concatenate([n, ghosts])) for n in (owned[own_border], owned))
-        self._copies: list[PETSc.Mat] | None = None
+        self.border_nodes = np.concatenate([own_border, np.arange(self.owned, self.count)]).astype(np.int32)
+        row_bytes = 8 * self._size**2 * 3 * border.groups.shape[1]  # roughly
+        count = space.comm.allreduce(int(len(self.border_nodes) * row_bytes / _BYTES_AT_ONCE) + 1, MPI.MAX)
+        self._rows = [*map(self._unknowns, np.array_split(np.concatenate([owned[own_border], ghosts]), count))]
+        self._columns = self._unknowns(np.concatenate([owned, ghosts]))
 
         vector, blocked, wanted = (
             backend.vector_layout(space),
@@ -120,10 +135,13 @@ class Subdomain:
     def _unknowns(self, nodes: np.ndarray) -> PETSc.IS:
         return PETSc.IS().createBlock(self._size, nodes.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
 
-    def border_rows(self) -> PETSc.Mat:
-        """Return the rows of the `border_nodes` as they are now, with the subdomain's columns."""
-        self._copies = self._matrix.createSubMatrices([self._rows], [self._columns], self._copies)
-        return self._copies[0]
+    def border_rows(self) -> Iterator[tuple[np.ndarray, PETSc.Mat]]:
+        """Yield some of the `border_nodes` at a time, and their rows with the subdomain's columns. Collective."""
+        for nodes, rows in zip(np.array_split(self.border_nodes, len(self._rows)), self._rows, strict=True):
+            (copy,) = self._matrix.createSubMatrices([rows], [self._columns])
+            if len(nodes):
+                yield nodes, copy
+            copy.destroy()
 
     def pattern(self) -> scipy.sparse.csr_array:
         """Return which nodes are coupled."""
@@ -134,14 +152,13 @@ class Subdomain:
         )
         pattern = members.multiply(~has_row).T.tocsr() @ members
         pattern.resize(shape)
-        matrix = self.border_rows()
-        if not len(self.border_nodes):
-            return pattern
-        starts, columns = matrix.getRowIJ(compressed=True)
-        rows = np.concatenate([np.repeat(self.border_nodes, np.diff(starts)), self.border_nodes])
-        return pattern + scipy.sparse.csr_array(
-            (np.ones(len(rows), bool), (rows, [*columns, *self.border_nodes])), shape
-        )
+        rows, columns = [self.border_nodes], [self.border_nodes]
+        for nodes, matrix in self.border_rows():
+            starts, entries = matrix.getRowIJ(compressed=True)
+            rows.append(np.repeat(nodes, np.diff(starts)))
+            columns.append(entries)
+        places = np.concatenate(rows), np.concatenate(columns)
+        return pattern + scipy.sparse.csr_array((np.ones(len(places[0]), bool), places), shape)
 
     def gather(self, x: PETSc.Vec) -> None:
         """Fetch `ghost_values` from a vector of the space."""
