@@ -57,6 +57,20 @@ def test_scancel_in_a_long_solve_keeps_the_last_step(slurm, folder):
     assert_resumable(folder / "run")
 
 
+def test_a_preempted_job_keeps_its_last_step_and_comes_back(slurm, folder):
+    job = slurm.submit(folder, "run", SCRIPT, 1e4, 0)
+    wait_for_steps(slurm, folder)
+    (folder / "slow-solver").touch()
+    slurm.wait_until((folder / "lingering").exists)
+    urgent = slurm("sbatch", "--parsable", "--partition=urgent", "--ntasks=4", "--wrap=sleep 100", cwd=folder)
+    slurm.wait_for_state(urgent, "RUNNING")
+    assert (summary_of(folder)["status"], slurm.job(job)["Restarts"]) == ("stopped", "1")
+    assert_resumable(folder / "run")
+    (folder / "slow-solver").unlink()
+    slurm("scancel", urgent)
+    wait_for_steps(slurm, folder)
+
+
 def test_scancel_in_a_callback_that_outlasts_the_grace_keeps_the_last_step(slurm, folder):
     job = slurm.submit(folder, "run", SCRIPT, 1e4, GRACE + 4)
     wait_for_steps(slurm, folder)

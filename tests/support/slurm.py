@@ -23,6 +23,8 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
+PreemptType=preempt/partition_prio
+PreemptMode=REQUEUE
 MpiDefault=none
 MailProg=/bin/true
 KillWait={grace}
@@ -32,6 +34,7 @@ SlurmctldPidFile={folder}/ctld.pid
 SlurmdPidFile={folder}/d.pid
 NodeName={host} NodeAddr=127.0.0.1 CPUs=4
 PartitionName=main Nodes=ALL Default=YES State=UP
+PartitionName=urgent Nodes=ALL PriorityTier=2 State=UP
 """
 # Without a second address the daemons' name look-ups fail.
 NETWORK = "ip link set lo up && ip address add 127.0.0.2/8 dev lo && echo up && exec cat"
