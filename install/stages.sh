@@ -10,7 +10,7 @@ SYSTEM_PACKAGES=(
 )
 BUILD_TOOLS=(pip setuptools wheel hatchling build Cython numpy mpi4py pkgconfig pybind11 petsctools firedrake-rtree rtree)
 EXTRAS=(lazy-loader tqdm matplotlib vtk pytest pytest-xdist hypothesis ruff mypy sphinx myst-parser gmsh meshio)
-STAGES=(system venv petsc bindings firedrake extras)
+STAGES=(system venv petsc bindings firedrake slepc extras)
 
 # Each pair of versions has its own folder, so checkouts of different ages can share a prefix.
 root=$prefix/firedrake-$FIREDRAKE_VERSION-petsc-$PETSC_VERSION
@@ -100,6 +100,7 @@ describe() {
     petsc) echo "PETSc $PETSC_VERSION (6 minutes on 2 cores)" ;;
     bindings) echo "petsc4py and parallel h5py (3 minutes)" ;;
     firedrake) echo "Firedrake $FIREDRAKE_VERSION (2 minutes)" ;;
+    slepc) echo "SLEPc and slepc4py (1 minute)" ;;
     extras) echo "plotting, meshing and test tools (1 minute)" ;;
     esac
 }
@@ -183,6 +184,18 @@ stage_firedrake() {
     CC=mpicc CXX=mpicxx CFLAGS="-O2 -g0" CXXFLAGS="-O2 -g0" \
         pip_install --no-cache-dir --no-build-isolation "firedrake==$FIREDRAKE_VERSION"
     python -c 'from firedrake import *; assert abs(assemble(1 * dx(UnitSquareMesh(2, 2))) - 1) < 1e-12'
+}
+
+# SLEPc's releases go with PETSc's, and it lives in the same folder.
+stage_slepc() {
+    rm -rf source && mkdir source && cd source
+    python -m pip download --no-deps --no-build-isolation "slepc==$PETSC_VERSION"
+    tar xf slepc-*.tar.gz --strip-components=1
+    SLEPC_DIR=$PWD python configure --prefix="$PETSC_DIR"
+    make SLEPC_DIR="$PWD" all install
+    cd .. && rm -rf source
+    SLEPC_DIR=$PETSC_DIR CFLAGS="-O1 -g0" \
+        pip_install --no-cache-dir --no-build-isolation --no-deps "slepc4py==$PETSC_VERSION"
 }
 
 stage_extras() { pip_install "${EXTRAS[@]}"; }
