@@ -1,5 +1,7 @@
 # The public names: type checkers read this list, and __init__.py loads from it.
 
+from .analysis.modes.modes import Mode as Mode, eigenmodes as eigenmodes
+from .analysis.modes.onset import critical_parameter as critical_parameter
 from .assembly.assemble import assemble as assemble
 from .cases.case import Case as Case
 from .cases.cavity import Cavity as Cavity, CubicCavity as CubicCavity

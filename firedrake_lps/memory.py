@@ -28,6 +28,7 @@ class ProblemSize:
     is_refined: bool = True
     cells: int | None = None
     has_more_fill: bool = False  # whether multigrid has ILU(1) on every level
+    copies: int = 1  # of the unknowns in one factorization; a complex shift needs two
 
     def needed_bytes(self, preset: str, ranks: int) -> float:
         """Estimate the peak memory of a flow over all ranks. The constants are fitted to benchmarks/step_cost.py."""
@@ -46,6 +47,7 @@ class ProblemSize:
             in_space = _SPACE_FILL * coupled ** (1 / 3) * (0.45 if self.is_simplex else 0.75 ** (not self.is_refined))
             in_plane = _PLANE_FILL * math.log2(coupled) * 0.8**self.is_simplex * 0.55 ** (not self.is_refined)
             solver = coupled * (in_space if d == 3 else in_plane) + 1500 * d * (n - coupled)
+            solver *= self.copies**2
         return ranks * _BYTES_PER_RANK + cells * _BYTES_PER_CELL[d] + solver
 
 

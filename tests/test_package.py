@@ -22,7 +22,19 @@ from firedrake_lps.solvers.solver import SolverKeywords
 
 LAYERS = (
     *("errors", "parallel", "memory", "backend", "meshes", "compiler", "projection", "assembly", "stabilization"),
-    *("models", "solvers", "timestepping", "diagnostics", "runs", "cases", "check", "arguments", "cli", "__main__"),
+    *(
+        "models",
+        "solvers",
+        "timestepping",
+        "analysis",
+        "diagnostics",
+        "runs",
+        "cases",
+        "check",
+        "arguments",
+        "cli",
+        "__main__",
+    ),
 )
 PIP = (*PYTHON, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "--no-index")
 
@@ -34,15 +46,19 @@ def repository(tmp_path_factory):
     for path in ROOT.iterdir():
         if path.is_file() and path.name != ".git":
             shutil.copy(path, copy)
-    for command in ("init", "add .", "-c user.name=test -c user.email=test@example.org commit -m source"):
-        run("git", *command.split(), cwd=copy)
     run(*PYTHON, "-m", "build", "--no-isolation", cwd=copy)
     return copy
 
 
+def committed(repository):
+    for command in ("init", "add .", "-c user.name=test -c user.email=test@example.org commit -m source"):
+        run("git", *command.split(), cwd=repository)
+    return repository
+
+
 @pytest.mark.parametrize("kind", ["whl", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("tar.gz", "git"))])
 def test_an_installed_copy_runs_the_main_job(repository, folder, kind):
-    source = f"git+file://{repository}" if kind == "git" else next(repository.glob(f"dist/*.{kind}"))
+    source = f"git+file://{committed(repository)}" if kind == "git" else next(repository.glob(f"dist/*.{kind}"))
     elsewhere = {"PYTHONPATH": str(folder / "site")}
     run(*PIP, "--target", "site", source, cwd=folder, env=elsewhere)
     assert all((folder / "site/firedrake_lps" / name).exists() for name in ("py.typed", "__init__.pyi"))

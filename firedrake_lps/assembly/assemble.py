@@ -16,6 +16,7 @@ from firedrake_lps.projection import fields
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form, is_empty
 
 
+@backend.taped("assemblies:assemble")
 def assemble(
     form: Form,
     *,

@@ -4,11 +4,15 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from firedrake_lps import backend
 from firedrake_lps.assembly.workload import Workload
+from firedrake_lps.compiler.kernel import Kernel
 from firedrake_lps.compiler.loops import integral_loop, vector_loop
+from firedrake_lps.compiler.writer import KernelWriter
 from firedrake_lps.meshes.patches import Patches
+from firedrake_lps.meshes.reference import Rule
 from firedrake_lps.projection.forms import Form, as_lps_form
 
 
@@ -60,3 +64,20 @@ class VectorAssembler:
         for scale, part in self._work.vectors:
             self.result.dat.axpy(float(scale), fd.assemble(part).dat)
         return self.result
+
+
+class PointSum:
+    """Adds up an expression with a test function over given points of every cell. It refreshes no patch fields."""
+
+    def __init__(self, patches: Patches, rule: Rule, expression: backend.Expr) -> None:
+        form = expression * ufl.dx(domain=patches.mesh)
+        self._result = fd.Cofunction(form.arguments()[0].function_space().dual())
+        kernel = Kernel(KernelWriter(patches.vectorized, rule), is_weighted=False)
+        kernel.add_integral(*form.integrals())
+        self._loop = vector_loop(kernel, self._result)
+
+    def __call__(self) -> fd.Cofunction:
+        """Assemble."""
+        with backend.accumulating(self._result):
+            self._loop()
+        return self._result

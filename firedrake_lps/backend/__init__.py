@@ -5,6 +5,7 @@ from firedrake_lps.backend.conditions import (
     boundary_indices,
     boundary_value,
     boundary_value_holder,
+    boundary_value_restorer,
     whole_space,
 )
 from firedrake_lps.backend.elements import (
@@ -60,6 +61,7 @@ from firedrake_lps.backend.solvers import (
     set_nullspace,
     with_default_options,
 )
+from firedrake_lps.backend.tape import as_checkpoint, taped
 from firedrake_lps.backend.types import Expr, Mesh, Nullspace, Parameters, Space
 from firedrake_lps.backend.vectors import (
     any_rank_marks,

@@ -1,5 +1,6 @@
 """The inside of a DirichletBC."""
 
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
@@ -17,6 +18,17 @@ def boundary_value(bc: fd.DirichletBC) -> Any:
 def boundary_value_holder(bc: fd.DirichletBC) -> Any:
     """Return an object that is replaced whenever the condition gets another value."""
     return bc._function_arg
+
+
+def boundary_value_restorer(bc: fd.DirichletBC) -> Callable[[], None]:
+    """Return a function that gives the condition its present value again."""
+    value = {name: vars(bc)[name] for name in ("_function_arg", "_function_arg_update") if name in vars(bc)}
+
+    def restore() -> None:
+        vars(bc).pop("_function_arg_update", None)
+        vars(bc).update(value)
+
+    return restore
 
 
 def boundary_indices(bc: fd.DirichletBC) -> tuple[int, ...]:

@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 import ufl
 from firedrake.assemble import ExplicitMatrixAssembler, get_assembler
+from pyadjoint import no_annotations
 from tsfc.ufl_utils import extract_firedrake_constants, preprocess_expression
 
 
@@ -33,10 +34,9 @@ def is_plain_integral(integral: ufl.Integral) -> bool:
 
 
 def form_assembler(form: ufl.Form, parameters: dict[str, Any] | None) -> Callable[..., Any]:
-    """Return Firedrake's reusable assembler. It adds to the tensor that it is given."""
-    if len(form.arguments()) == 2:
-        return ExplicitMatrixAssembler(form, form_compiler_parameters=parameters, needs_zeroing=False).assemble
-    return get_assembler(form, form_compiler_parameters=parameters, needs_zeroing=False).assemble
+    """Return Firedrake's reusable assembler, which is never taped. It adds to the tensor that it is given."""
+    make = ExplicitMatrixAssembler if len(form.arguments()) == 2 else get_assembler
+    return no_annotations(make(form, form_compiler_parameters=parameters, needs_zeroing=False).assemble)
 
 
 def interpolator(expression: ufl.core.expr.Expr, target: fd.Function) -> Callable[[], Any]:

@@ -1,5 +1,6 @@
 """Firedrake's hierarchies, topology and coordinates."""
 
+import hashlib
 import warnings
 from contextlib import AbstractContextManager
 from fractions import Fraction
@@ -86,8 +87,13 @@ def mesh_of(space: Space) -> Mesh:
 
 
 def coordinates_version(mesh: Mesh) -> int:
-    """Return a counter that grows whenever the coordinates are written."""
-    return mesh.coordinates.dat.dat_version
+    """Return a counter that grows whenever this rank's coordinates change. A tape writes the same ones at each step."""
+    dat, cache = mesh.coordinates.dat, mesh_cache(mesh)
+    written, digest, version = cache.get("coordinates", (None, None, 0))
+    if written != dat.dat_version:
+        new = hashlib.sha1(dat.data_ro.tobytes(), usedforsecurity=False).digest()
+        cache["coordinates"] = dat.dat_version, new, (version := version + (new != digest))
+    return version
 
 
 def quiet_point_location() -> AbstractContextManager[Any]:

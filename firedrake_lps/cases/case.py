@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
-from firedrake_lps.errors import InputError, choose, require_positive
+from firedrake_lps.errors import InputError, choose, import_extra, require_integer, require_positive
+from firedrake_lps.parallel import log
 from firedrake_lps.timestepping.control import StepLimits
 from firedrake_lps.timestepping.schemes import SCHEMES
 
@@ -70,6 +73,8 @@ class Case:
     start_from: str | None = option(None, "a run folder or checkpoint to take the initial state from")
     keep_time: bool = option(False, "with --start-from, go on from the stored time")
     consistent_start: bool = option(False, "project the initial state first, as steps that adapt always do")
+    modes: int = option(0, "with --steady, find this many eigenmodes near each frequency, and draw modes.png")
+    frequency: float | None = option(None, "the angular one to look near (default: 0, 1, 2 and 3 times U / L)")
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -86,6 +91,15 @@ class Case:
             raise InputError(f"--rtol must be below 1, not {self.rtol:g}")
         if self._shared("keep_time") and (self.start_from is None or self.steady):
             raise InputError("--keep-time needs --start-from, and a run that is not --steady")
+        if require_integer("--modes", self._shared("modes"), minimum=0):
+            if not self.steady:
+                raise InputError("--modes needs --steady")
+            if find_spec("slepc4py") is None:  # importing it would start PETSc
+                import_extra("slepc4py", "slepc")
+        if self._shared("frequency") is not None:
+            require_positive("--frequency", self._shared("frequency"), or_zero=True)
+            if not self._shared("modes"):
+                raise InputError("--frequency needs --modes")
         StepLimits(**self._limits())
 
     @classmethod
@@ -151,6 +165,18 @@ class Case:
 
         return solve_steady(flow, rtol=min(self.rtol, 1e-8), progress=False, **self._solver_keywords())
 
+    def _stability(self, flow: NavierStokes, folder: Path) -> dict[str, Any]:
+        """Draw the leading modes, and return their values for the summary."""
+        from firedrake_lps.analysis.modes.survey import draw_modes, leading_modes
+
+        unit = (flow.stabilization.speed or 1) / (flow.stabilization.length or 1)
+        given = self._shared("frequency")
+        modes = leading_modes(flow, self.modes, [unit * k for k in range(4)] if given is None else [given])
+        draw_modes(modes, folder / "modes.png")
+        lines = [f"{m.value.real:14.6g}{m.value.imag:20.6g}{m.residual:12.1e}" for m in modes[: self.modes]]
+        log(flow.mesh.comm, logging.INFO, "\n".join(["   growth rate   angular frequency    residual", *lines]))
+        return {"growth_rates": [m.value.real for m in modes], "angular_frequencies": [m.value.imag for m in modes]}
+
     def _solver_keywords(self) -> dict[str, Any]:
         from firedrake_lps.solvers.iterations import Newton, OseenIteration
 
@@ -185,7 +211,7 @@ class Case:
         def report() -> dict[str, Any]:
             results = self.report(flow, Path(output))
             plot_run(output, comm=flow.mesh.comm)
-            return results
+            return results | self._stability(flow, Path(output)) if self._shared("modes") else results
 
         command = {
             "case": self.name,

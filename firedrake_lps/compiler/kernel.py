@@ -25,18 +25,20 @@ class MomentProduct:
 class Kernel:
     """The terms and integrals that share patches and a quadrature rule, and so one pass over the mesh.
 
-    Its value is the integral of `integrand` less the products of the moments in `moment_products`.
+    Its value is the integral of `integrand` less the products of the moments in `moment_products`. Unless
+    `is_weighted`, it is the plain sum over the points.
     """
 
-    def __init__(self, writer: KernelWriter) -> None:
-        self.writer, self._graph = writer, writer.graph
+    def __init__(self, writer: KernelWriter, *, is_weighted: bool = True) -> None:
+        self.writer, self._graph, self._is_weighted = writer, writer.graph, is_weighted
         self._density = self._graph.zero
         self.moment_products: list[MomentProduct] = []
 
     @property
     def integrand(self) -> Scalar:
         """The integrand times the quadrature weight."""
-        return self._graph.multiply(self._graph.multiply(self.writer.measure, self.writer.presence), self._density)
+        measure = self.writer.measure if self._is_weighted else self._graph.one
+        return self._graph.multiply(self._graph.multiply(measure, self.writer.presence), self._density)
 
     def add_integral(self, integral: ufl.Integral) -> None:
         """Add an ordinary integral over all cells."""

@@ -10,6 +10,8 @@ from firedrake_lps.meshes import transfer
 from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.parallel import on_any_rank
 
+_apply = backend.taped("transfers:apply")(transfer.apply)
+
 
 def refinement_level(mesh: Mesh) -> int:
     """Return how many coarser levels the mesh has."""
@@ -38,4 +40,4 @@ def prolong(coarse: fd.Function, fine: fd.Function) -> None:
         f.ufl_element() for f in target
     ]:
         raise InputError("prolong needs the same elements on a mesh and on its parent")
-    transfer.apply(transfer.prolongation(patches, target, source), coarse, fine)
+    _apply(transfer.prolongation(patches, target, source), coarse, fine)

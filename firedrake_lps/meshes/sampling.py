@@ -17,15 +17,18 @@ def interpolate_across(source: fd.Function, target: fd.Function) -> bool:
     mesh = backend.mesh_of(space)
     nodes = fd.Function(fd.VectorFunctionSpace(mesh, backend.scalar_ufl_element(space)))
     points = nodes.interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    distances, values = _sample(source, points)
+    distances, values = sample(source, points)
     if on_any_rank(mesh.comm, np.isinf(distances).any()):
         return False
     target.dat.data_wo[...] = values.reshape(target.dat.data_ro.shape)
     return True
 
 
-def _sample(function: fd.Function, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Ask only the ranks whose cells lie round a point, and take the value from the nearest cell."""
+def sample(function: fd.Function, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each of this rank's points' distance from the mesh, in cells, and a nodal Function's value there.
+
+    Only the ranks whose cells lie round a point are asked. Collective.
+    """
     mesh, size = backend.mesh_of(function.function_space()), function.function_space().block_size
     vertices = cell_vertices(mesh)
     margin = 2 * mesh.tolerance * np.ptp(vertices, axis=1).max(initial=0)

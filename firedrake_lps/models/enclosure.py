@@ -29,6 +29,7 @@ class Enclosure:
     def __init__(self, z: fd.Function, constant: fd.Function, dx: ufl.Measure) -> None:
         space = z.function_space()
         self._pressure, self._one = z.subfunctions[1], constant.subfunctions[1].dat.data_ro.copy()
+        self._first = z.dat[0].data_ro.size
         weights = VectorAssembler(fd.TestFunctions(space)[1] * dx)().subfunctions[1].dat.data_ro
         self._weights = weights / space.comm.allreduce(weights @ self._one)
         basis = fd.VectorSpaceBasis([fd.Function(constant.subfunctions[1])], comm=space.comm)
@@ -90,6 +91,12 @@ class Enclosure:
         """Shift the pressure to zero mean."""
         values = self._pressure.dat.data
         values -= self._pressure.comm.allreduce(self._weights @ values) * self._one
+
+    def without_mean(self, derivative: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `remove_mean` to the owned entries of a derivative by the state."""
+        result, rows = derivative.copy(), slice(self._first, self._first + len(self._one))
+        result[rows] -= self._pressure.comm.allreduce(self._one @ derivative[rows]) * self._weights
+        return result
 
 
 def _geometric_rounding(space: backend.Space) -> float:

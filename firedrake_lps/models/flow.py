@@ -211,6 +211,9 @@ class IncompressibleFlow(StabilizedModel):
         if self._enclosure is not None:
             self._enclosure.remove_mean()
 
+    def _denormalized(self, derivative: np.ndarray) -> np.ndarray:
+        return derivative if self._enclosure is None else self._enclosure.without_mean(derivative)
+
     def _smoothing(self, rate: Expr | float, theta: Expr | float) -> Smoothing:
         return flow_smoothing(self.state, self.equation, self._terms, self._cell_scales, rate, theta)
 

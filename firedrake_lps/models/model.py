@@ -138,6 +138,10 @@ class Model:
     def normalize(self) -> None:
         """Fix what the equations leave free. It is called after each solve."""
 
+    def _denormalized(self, derivative: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `normalize` to a functional's derivative by the state."""
+        return derivative
+
     def diagnostics(self) -> dict[str, float]:
         """Return the numbers that a run's history records at each step."""
         return {}

@@ -4,6 +4,7 @@ import logging
 from pathlib import Path
 
 import firedrake as fd
+from pyadjoint import stop_annotating
 
 from firedrake_lps.backend import is_real
 from firedrake_lps.errors import CheckpointError
@@ -27,7 +28,8 @@ def start_from(model: Model, source: PathLike, *, keep_time: bool | None = None)
         Whether the model, and any stepper of it, go on from the stored time. If not given they do not, and say so.
     """
     path, metadata = checkpoint_file.find_checkpoint(Path(source), model.mesh.comm)
-    with fd.CheckpointFile(str(path), "r", comm=model.mesh.comm) as file:
+    model.state.create_block_variable()  # on a tape, it no longer depends on what came before
+    with stop_annotating(), fd.CheckpointFile(str(path), "r", comm=model.mesh.comm) as file:
         mesh = file.load_mesh(metadata["mesh_name"])
         for name, field in model.fields.items():
             in_file = checkpoint_file.name_in_file(name, metadata["format"])

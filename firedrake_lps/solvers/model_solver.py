@@ -37,6 +37,7 @@ class SolverOptions:
     options_prefix: str | None = None
     appctx: dict[str, Any] | None = None
     monitor: Callable[[int, float], None] | None = None
+    load: Callable[[], np.ndarray] | None = None  # see `Residual`
 
     def __post_init__(self) -> None:
         require_positive("rtol", self.rtol)
@@ -132,7 +133,7 @@ class ModelSolver:
         self._solver = self._build(amendments)
 
     def _solve(self, guess: np.ndarray | None, rtol: float | None) -> None:
-        self._solver.monitor = self._options.monitor
+        self._solver.monitor, self._solver._residual.load = self._options.monitor, self._options.load
         try:
             self._solver.solve_to(rtol or self._options.rtol, guess)
         finally:

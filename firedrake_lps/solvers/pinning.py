@@ -22,18 +22,22 @@ class PinnedMatrix:
     def __call__(self) -> PETSc.Mat:
         """Assemble, and pin for the given vectors or else for the matrix's null space."""
         matrix = self._assembler()
-        vectors = null_vectors(matrix) if self._vectors is None else self._vectors
-        if not vectors:
-            return matrix
-        shift = matrix.createVecLeft()
-        first, last = shift.getOwnershipRange()
-        own = [row for row in _independent_rows(vectors) if first <= row < last]
-        with backend.writing(shift) as values:
-            for row in own:
-                values[row - first] = _PIN * np.abs(matrix.getRow(row)[1]).max()
-        matrix.setDiagonal(shift, addv=PETSc.InsertMode.ADD_VALUES)
-        shift.destroy()
+        pin(matrix, null_vectors(matrix) if self._vectors is None else self._vectors)
         return matrix
+
+
+def pin(matrix: PETSc.Mat, vectors: list[PETSc.Vec]) -> None:
+    """Raise one diagonal entry for each null vector."""
+    if not vectors:
+        return
+    shift = matrix.createVecLeft()
+    first, last = shift.getOwnershipRange()
+    own = [row for row in _independent_rows(vectors) if first <= row < last]
+    with backend.writing(shift) as values:
+        for row in own:
+            values[row - first] = _PIN * np.abs(matrix.getRow(row)[1]).max()
+    matrix.setDiagonal(shift, addv=PETSc.InsertMode.ADD_VALUES)
+    shift.destroy()
 
 
 def null_vectors(matrix: PETSc.Mat) -> list[PETSc.Vec]:

@@ -1,6 +1,6 @@
 """A nonlinear system's residual and boundary values, as arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -28,6 +28,8 @@ class Residual:
         The size of that constant part in each equation.
     range
         The complement of the Jacobian's range, to be removed.
+    load
+        Returns owned entries to add, which may depend on u.
     """
 
     def __init__(self, form: LPSForm, u: fd.Function, bcs: Sequence[fd.DirichletBC], parameters: Parameters) -> None:
@@ -43,6 +45,7 @@ class Residual:
         self._value = backend.vector_layout(u.function_space())
         self._remembered: np.ndarray | None = None
         self.range: PETSc.NullSpace | None = None
+        self.load: Callable[[], np.ndarray] | None = None
 
     @PETSc.Log.EventDecorator("LPSResidual")
     def prepare(self) -> None:
@@ -94,9 +97,10 @@ class Residual:
             self._value.copy(result)
             return
         assembled = self._varying()
+        offset = self._offset if self.load is None else self._offset + self.load()
         with backend.writing(result) as values:
             read_values(assembled, values)
-            values += self._offset
+            values += offset
             values[self.rows] = 0
         if self.range is not None:
             self.range.remove(result)

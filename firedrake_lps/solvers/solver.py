@@ -69,6 +69,7 @@ class Solver:
     """
 
     _smoothing = Smoothing()
+    _taped: Any = None
 
     def __init__(
         self,
@@ -90,6 +91,8 @@ class Solver:
         self._u, self._space, self._compiler = u, u.function_space(), form_compiler_parameters
         self._bcs = dirichlet_conditions(bcs, [self._space])
         parameters = petsctools.flatten_parameters(dict(solver_parameters or {}))
+        for_adjoint = {"Jp": Jp, "nullspace": nullspace, "transpose_nullspace": transpose_nullspace, "appctx": appctx}
+        self._definition = equation, u, self._bcs, for_adjoint | {"solver_parameters": dict(parameters)}
         if is_linear:
             parameters.setdefault("snes_type", "ksponly")
         if is_bordered := backend.has_reals(self._space):
@@ -187,6 +190,7 @@ class Solver:
         has_diverged = self._tolerance.has_grown(norms, self.snes.getDivergenceTolerance())
         return _Reason.DIVERGED_DTOL if has_diverged else _Reason.ITERATING
 
+    @backend.taped("solves:solve_again")
     def solve(self) -> None:
         """Solve, or raise `ConvergenceError` on all ranks and leave the unknown as it was."""
         before, self._jacobian.is_prepared = values_of(self._u), False
@@ -221,6 +225,7 @@ class Solver:
         raise error
 
 
+@backend.taped("solves:solve")
 def solve(
     equation: ufl.equation.Equation, u: fd.Function, bcs: BoundaryConditions = None, **keywords: Unpack[SolverKeywords]
 ) -> None:

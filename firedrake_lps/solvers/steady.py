@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from firedrake_lps.backend import release_memory
+from firedrake_lps.backend import release_memory, taped
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Rate, substitute
 from firedrake_lps.solvers.failure import ConvergenceError
@@ -31,6 +31,7 @@ class Statistics:
     linear_iterations: int = 0
 
 
+@taped("solves:solve_steady")
 def solve_steady(
     model: Model,
     *,

@@ -1,5 +1,7 @@
 """The equations that all stages of a scheme share, and their solver."""
 
+import contextlib
+from collections.abc import Iterator
 from functools import cached_property
 
 import firedrake as fd
@@ -8,6 +10,7 @@ import numpy as np
 from firedrake_lps.assembly.arrays import values_of, write_values
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Lagged, Rate, placeholders, substitute
+from firedrake_lps.models.smoothing import Smoothing
 from firedrake_lps.projection.algebra import replace
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.model_solver import ModelSolver, SolverOptions
@@ -22,9 +25,12 @@ class StageEquations:
     """One form and one solver for every `Stage`: only their data change."""
 
     def __init__(self, model: Model, scheme: Scheme, dt: float, options: SolverOptions) -> None:
-        self._model, self._scheme, self._options = model, scheme, options
-        self._known_rate, self._wind, self._old = (fd.Function(model.state.function_space()) for _ in range(3))
-        self._weight, self._old_time, self._theta = map(fd.Constant, (1 / dt, 0.0, scheme.theta))
+        self._model, self._scheme, self.options = model, scheme, options
+        self.functions = [fd.Function(model.state.function_space()) for _ in range(3)]
+        self.constants = [fd.Constant(value) for value in (1 / dt, 0.0, scheme.theta)]
+        self._known_rate, self._wind, self._old = self.functions
+        self._weight, self._old_time, self._theta = self.constants
+        self._log: list[tuple[Stage, np.ndarray]] | None = None
         self._settled_weight, self._stalled_weight = 1 / dt, 0.0
 
     @cached_property
@@ -40,9 +46,23 @@ class StageEquations:
         return substitute(residual, Rate, self._weight * model.state + self._known_rate)
 
     @cached_property
+    def smoothing(self) -> Smoothing:
+        """What multigrid adds to its Jacobian."""
+        return self._model._smoothing(self._weight, self._theta)
+
+    @contextlib.contextmanager
+    def logged(self) -> Iterator[list[tuple[Stage, np.ndarray]]]:
+        """Collect the stages that are solved meanwhile, with their solutions."""
+        self._log = []
+        try:
+            yield self._log
+        finally:
+            self._log = None
+
+    @cached_property
     def solver(self) -> ModelSolver:
         """The solver, which is built on first use."""
-        return ModelSolver(self._model, self.residual, self._model._smoothing(self._weight, self._theta), self._options)
+        return ModelSolver(self._model, self.residual, self.smoothing, self.options)
 
     def pose(self, start_time: float, stage: Stage) -> None:
         """Set the state to the stage's old one, and all that the residual reads."""
@@ -68,4 +88,7 @@ class StageEquations:
             self._settled_weight = stage.weight
             self.solver.discard_preconditioner()
         self.solver.solve(stage.guess)
-        return values_of(self._model.state)
+        solution = values_of(self._model.state)
+        if self._log is not None:
+            self._log.append((stage, solution))
+        return solution

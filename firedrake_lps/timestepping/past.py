@@ -67,3 +67,4 @@ class Stage:
 
 
 StageSolver = Callable[[Stage], np.ndarray]
+Solve = Callable[[float, Stage], np.ndarray]  # takes the time at which the step begins

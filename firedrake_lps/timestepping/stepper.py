@@ -10,6 +10,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_lps.assembly.arrays import values_of, write_values
+from firedrake_lps.backend import taped
 from firedrake_lps.errors import InputError, require_finite, require_integer, require_positive
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Rate, placeholders
@@ -106,6 +107,8 @@ class TimeStepper:
         self._must_start = limits.adapt if consistent_start is None else consistent_start
         self._requested_dt, self._is_dt_assigned = dt, False
         self.has_stepped = False  # since it was made or restored
+        self._parts = 1  # of the last step
+        self._taped: Any = None
         model._steppers.add(self)
 
     @property
@@ -161,6 +164,7 @@ class TimeStepper:
         """Build the solver now. By default the first step does, once a steady solve has freed its memory."""
         _ = self._equations.solver
 
+    @taped("steps:start")
     def _start(self) -> None:
         """Make the first state consistent, if that is asked for and not yet done."""
         if self._must_start and self.step == 0:
@@ -172,6 +176,7 @@ class TimeStepper:
                 raise ConvergenceError(f"the consistent start failed: {error}.") from error
             self._must_start, self.has_stepped = False, True
 
+    @taped("steps:advance")
     @PETSc.Log.EventDecorator("LPSStep")
     def advance(self, until: float | None = None) -> None:
         """Take one step. If it fails, raise `ConvergenceError` on all ranks and keep the last good state.
@@ -202,6 +207,7 @@ class TimeStepper:
         self._past = outcome.past.newest(self.scheme._states_needed(estimates=self._limits.tolerance is not None))
         self._clock.tick(outcome.dt, until if outcome.dt == remaining else None)
         self._clock.change_step(outcome.next_dt)
+        self._parts = outcome.parts
         self.model.time.assign(self.t)
         self.statistics, self.has_stepped = Statistics(solver.nonlinear_iterations, solver.linear_iterations), True
 

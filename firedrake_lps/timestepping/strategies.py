@@ -17,7 +17,7 @@ from firedrake_lps.timestepping.clock import Clock
 from firedrake_lps.timestepping.control import Attempt, Controller, StepLimits, step_towards
 from firedrake_lps.timestepping.equations import StageEquations
 from firedrake_lps.timestepping.error_norm import ErrorNorm
-from firedrake_lps.timestepping.past import Past
+from firedrake_lps.timestepping.past import Past, Solve
 from firedrake_lps.timestepping.predictor import Predictor
 from firedrake_lps.timestepping.schemes import Scheme
 
@@ -26,11 +26,20 @@ _MOST_FAILURES = 8  # in one step, each of which quarters it
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """A finished step: the new past, the step's size, and that of the next one."""
+    """A finished step: the new past, the step's size, that of the next one, and the number of sub-steps."""
 
     past: Past
     dt: float
     next_dt: float
+    parts: int = 1
+
+
+def in_parts(scheme: Scheme, solve: Solve, past: Past, t: float, dt: float, parts: int) -> Past:
+    """Take equal sub-steps, with no extrapolated guess: after a failure it is more likely to mislead."""
+    inner = past
+    for part in range(parts):
+        inner = scheme._step(inner, dt / parts, partial(solve, t + part * dt / parts))[0].newest(scheme.levels)
+    return past.after(dt, inner.states[0], inner.rate)
 
 
 class Strategy:
@@ -57,12 +66,7 @@ class Strategy:
         return self._scheme._step(past, dt, partial(self._equations.solve, t), guess, estimates=estimates)
 
     def _in_parts(self, past: Past, t: float, dt: float, parts: int) -> Past:
-        """Take equal sub-steps, with no extrapolated guess: after a failure it is more likely to mislead."""
-        inner = past
-        for part in range(parts):
-            inner = self._scheme._step(inner, dt / parts, partial(self._equations.solve, t + part * dt / parts))[0]
-            inner = inner.newest(self._scheme.levels)
-        return past.after(dt, inner.states[0], inner.rate)
+        return in_parts(self._scheme, self._equations.solve, past, t, dt, parts)
 
     def _warn(self, message: str) -> None:
         log(self._layout.comm, logging.WARNING, message)
@@ -89,7 +93,7 @@ class FixedSteps(Strategy):
         while True:
             try:
                 after = self._in_parts(past, clock.t, dt, parts) if parts > 1 else self._whole(past, clock.t, dt)[0]
-                return Outcome(after, dt, clock.dt)
+                return Outcome(after, dt, clock.dt, parts)
             except ConvergenceError as error:
                 if 2 * parts > self._most_parts:
                     raise ConvergenceError(f"{name} failed, in up to {parts} sub-steps: {error}") from error

@@ -9,6 +9,7 @@ import firedrake as fd
 import h5py
 import numpy as np
 from firedrake.petsc import PETSc
+from pyadjoint import annotate_tape
 
 from firedrake_lps import __version__, backend
 from firedrake_lps.diagnostics.averages import TimeAverage
@@ -124,6 +125,10 @@ class Checkpoints:
         found = checkpoint_file.newest_usable(self._folder, self._comm)
         if found is None:
             return False
+        if annotate_tape():
+            raise CheckpointError(
+                "a resumed run has no tape of its earlier steps. Use a new folder, or stop annotating."
+            )
         path, metadata = found
         new_dt = self._new_step_size(metadata)
         identity.require_same_problem(metadata, self.settings | {"dt": metadata["settings"]["dt"]}, self._response)

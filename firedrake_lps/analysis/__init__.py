@@ -1,0 +1,1 @@
+"""Eigenmodes and adjoints, which share the exact derivative of a form."""

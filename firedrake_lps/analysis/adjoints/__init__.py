@@ -1,0 +1,1 @@
+"""What puts solves, assemblies and time steps on pyadjoint's tape."""
