@@ -80,3 +80,10 @@ def test_the_gmsh_tutorial_finds_the_drag(folder):
     output = run(*PYTHON, ROOT / "examples/cylinder_from_gmsh.py", cwd=folder, ranks=2)
     assert float(re.search(r"drag coefficient ([\d.]+)", output)[1]) == pytest.approx(5.5795, rel=2e-3)
     assert lps.read_history(folder / "channel")["outflow"] == pytest.approx(0.082, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_inverse_example_recovers_its_viscosity_and_inflow(folder):
+    output = run(*PYTHON, ROOT / "examples/recover_inflow.py", cwd=folder, ranks=2)
+    found = re.search(r"viscosity and inflow: (.*)", output)[1].split()
+    assert [*map(float, found)] == pytest.approx([1, 1, 0.3], abs=0.005)

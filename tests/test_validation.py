@@ -136,3 +136,10 @@ def test_short_channel(values):
     assert found["3 diameters behind: Strouhal number"] == pytest.approx(
         found["long channel: Strouhal number"], rel=0.02
     )
+
+
+def test_onset(values):
+    found = values("onset")
+    assert found["cylinder: critical Reynolds number"] == pytest.approx(46.7, rel=0.02)
+    assert found["cylinder: Strouhal number"] == pytest.approx(0.117, rel=0.02)
+    assert found["cavity, 32^2: critical Reynolds number"] == pytest.approx(8018, rel=0.15)
