@@ -115,7 +115,7 @@ class ShiftInvert:
 
 
 class _StallTest:
-    """Accepts a small residual that has stopped falling. Near an eigenvalue, rounding is large beside the right side."""
+    """Accepts a small residual that has stopped falling. Near an eigenvalue, the solution's rounding is large."""
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         if iteration == 0:
