@@ -136,7 +136,7 @@ def _stored_run(options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, di
         raise InputError(f"{folder.path} was written by a script. Run that script again, with resume=True.")
     values = command["options"] | ({} if options.t_end is None else {"t_end": options.t_end, "steady": False})
     if options.t_end is not None:
-        values |= {name: Case.__dataclass_fields__[name].default for name in ("modes", "frequency")}
+        values |= {name: Case.__dataclass_fields__[name].default for name in ("eigenmodes", "near_frequency")}
     if options.dt is not None:
         values["dt"] = options.dt
     if options.tolerance is not None:

@@ -120,10 +120,10 @@ def test_the_check_tries_an_installation_and_leaves_nothing(folder):
 
 @pytest.mark.slow
 def test_a_steady_case_reports_and_draws_its_leading_modes(folder):
-    options = ("--re", 55, "--steady", "--levels", 2, "--modes", 2, "--output", "run")
+    options = ("--re", 55, "--steady", "--levels", 2, "--eigenmodes", 2, "--output", "run")
     assert "growth rate" in run(*CLI, "run", "cylinder", *options, cwd=folder, ranks=2)
     results = json.loads((folder / "run/summary.json").read_text())["results"]
     assert results["growth_rates"][0] > 0 > results["growth_rates"][1]  # it sheds, by one mode
     assert 0.25 < results["angular_frequencies"][0] / (2 * np.pi) * 0.1 / 0.55 < 0.3
     assert (folder / "run/modes.png").stat().st_size > 10_000
-    assert "--modes needs --steady" in run(*CLI, "run", "cylinder", "--modes", 2, cwd=folder, status=2)
+    assert "--eigenmodes needs --steady" in run(*CLI, "run", "cylinder", "--eigenmodes", 2, cwd=folder, status=2)

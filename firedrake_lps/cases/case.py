@@ -73,8 +73,8 @@ class Case:
     start_from: str | None = option(None, "a run folder or checkpoint to take the initial state from")
     keep_time: bool = option(False, "with --start-from, go on from the stored time")
     consistent_start: bool = option(False, "project the initial state first, as steps that adapt always do")
-    modes: int = option(0, "with --steady, find this many eigenmodes near each frequency, and draw modes.png")
-    frequency: float | None = option(None, "the angular one to look near (default: 0, 1, 2 and 3 times U / L)")
+    eigenmodes: int = option(0, "with --steady, find this many near each frequency, and draw modes.png")
+    near_frequency: float | None = option(None, "their angular frequency (default: 0, 1, 2 and 3 times U / L)")
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -91,15 +91,15 @@ class Case:
             raise InputError(f"--rtol must be below 1, not {self.rtol:g}")
         if self._shared("keep_time") and (self.start_from is None or self.steady):
             raise InputError("--keep-time needs --start-from, and a run that is not --steady")
-        if require_integer("--modes", self._shared("modes"), minimum=0):
+        if require_integer("--eigenmodes", self._shared("eigenmodes"), minimum=0):
             if not self.steady:
-                raise InputError("--modes needs --steady")
+                raise InputError("--eigenmodes needs --steady")
             if find_spec("slepc4py") is None:  # importing it would start PETSc
                 import_extra("slepc4py", "slepc")
-        if self._shared("frequency") is not None:
-            require_positive("--frequency", self._shared("frequency"), or_zero=True)
-            if not self._shared("modes"):
-                raise InputError("--frequency needs --modes")
+        if self._shared("near_frequency") is not None:
+            require_positive("--near-frequency", self._shared("near_frequency"), or_zero=True)
+            if not self._shared("eigenmodes"):
+                raise InputError("--near-frequency needs --eigenmodes")
         StepLimits(**self._limits())
 
     @classmethod
@@ -170,10 +170,10 @@ class Case:
         from firedrake_lps.analysis.modes.survey import draw_modes, leading_modes
 
         unit = (flow.stabilization.speed or 1) / (flow.stabilization.length or 1)
-        given = self._shared("frequency")
-        modes = leading_modes(flow, self.modes, [unit * k for k in range(4)] if given is None else [given])
+        given = self._shared("near_frequency")
+        modes = leading_modes(flow, self.eigenmodes, [unit * k for k in range(4)] if given is None else [given])
         draw_modes(modes, folder / "modes.png")
-        lines = [f"{m.value.real:14.6g}{m.value.imag:20.6g}{m.residual:12.1e}" for m in modes[: self.modes]]
+        lines = [f"{m.value.real:14.6g}{m.value.imag:20.6g}{m.residual:12.1e}" for m in modes[: self.eigenmodes]]
         log(flow.mesh.comm, logging.INFO, "\n".join(["   growth rate   angular frequency    residual", *lines]))
         return {"growth_rates": [m.value.real for m in modes], "angular_frequencies": [m.value.imag for m in modes]}
 
@@ -211,7 +211,7 @@ class Case:
         def report() -> dict[str, Any]:
             results = self.report(flow, Path(output))
             plot_run(output, comm=flow.mesh.comm)
-            return results | self._stability(flow, Path(output)) if self._shared("modes") else results
+            return results | self._stability(flow, Path(output)) if self._shared("eigenmodes") else results
 
         command = {
             "case": self.name,
