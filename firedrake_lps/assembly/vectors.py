@@ -20,7 +20,8 @@ class FunctionalAssembler:
     """Evaluates a form with no test function, as often as needed."""
 
     def __init__(self, form: Form, parameters: dict[str, Any] | None = None, *, batched: bool = True) -> None:
-        self._work = work = Workload(as_lps_form(form), parameters, batched=batched)
+        self.form = as_lps_form(form)
+        self._work = work = Workload(self.form, parameters, batched=batched)
         self._remainder = None if work.remainder is None else backend.form_assembler(work.remainder, parameters)
         self._loops = [(kernel.writer.patches, *integral_loop(kernel)) for kernel in work.kernels]
 
@@ -42,7 +43,7 @@ class VectorAssembler:
     """Assembles a form with a test function into its own Cofunction, `result`."""
 
     def __init__(self, form: Form, parameters: dict[str, Any] | None = None) -> None:
-        form = as_lps_form(form)
+        self.form = form = as_lps_form(form)
         self._work = work = Workload(form, parameters)
         self.result = fd.Cofunction(form.arguments()[0].function_space().dual())
         self._remainder = None if work.remainder is None else backend.form_assembler(work.remainder, parameters)

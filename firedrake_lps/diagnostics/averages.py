@@ -2,6 +2,7 @@
 
 import firedrake as fd
 
+from firedrake_lps.backend import taped
 from firedrake_lps.errors import InputError
 
 
@@ -35,10 +36,16 @@ class TimeAverage:
         """Take in the Function's value at time `t`."""
         if t < self.start - 1e-12 * abs(self.start):
             return
+        elapsed = None if self.previous_time is None else max(t - self.previous_time, 0.0)
+        self.duration, self.previous_time = self.duration + (elapsed or 0.0), t
+        self._take_in(elapsed and elapsed / self.duration)
+
+    @taped("readings:averaged")
+    def _take_in(self, share: float | None) -> None:
+        """Add the interval since the last update, with its share of the duration, or begin."""
         values, mean = self.function.dat.data_ro, self.mean.dat.data
-        if self.previous_time is None:
+        if share is None:
             mean[...] = values
-        elif t > self.previous_time:
-            self.duration += t - self.previous_time
-            mean += ((values + self.previous.dat.data_ro) / 2 - mean) * ((t - self.previous_time) / self.duration)
-        self.previous.dat.data_wo[...], self.previous_time = values, t
+        else:
+            mean += ((values + self.previous.dat.data_ro) / 2 - mean) * share
+        self.previous.dat.data_wo[...] = values

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from firedrake_lps.backend import Expr
+from firedrake_lps.backend import Expr, taped
 from firedrake_lps.diagnostics.probes import Probe
 from firedrake_lps.errors import InputError
 
@@ -24,6 +24,7 @@ class Extremum:
     point: tuple[float, ...]
 
 
+@taped("readings:unfollowed")
 def profile_extrema(expression: Expr, start: ArrayLike, end: ArrayLike) -> tuple[Extremum, Extremum]:
     """Return the minimum and the maximum of a scalar expression along a straight line."""
     probe = Probe.line(_scalar(expression), start, end, _LINE_SAMPLES)
@@ -37,6 +38,7 @@ def profile_extrema(expression: Expr, start: ArrayLike, end: ArrayLike) -> tuple
     return refined(1), refined(-1)
 
 
+@taped("readings:unfollowed")
 def vortex_centre(psi: Expr, lower: ArrayLike, upper: ArrayLike, *, clockwise: bool = True) -> Extremum:
     """Return a stream function's minimum, or for a counter-clockwise vortex its maximum, in a box.
 
@@ -53,6 +55,7 @@ def vortex_centre(psi: Expr, lower: ArrayLike, upper: ArrayLike, *, clockwise: b
     return centre
 
 
+@taped("readings:unfollowed")
 def separation_points(velocity: fd.Function, start: ArrayLike, end: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Return where a plane flow separates from a straight wall, and where it reattaches.
 

@@ -1,14 +1,16 @@
 """Forces, torques and fluxes through a boundary, by the volume formula."""
 
-from functools import cache
+from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
+from scipy import sparse
 from ufl import div, dot, grad
 
 from firedrake_lps import backend
+from firedrake_lps.assembly.measures import measure, weighted_sums
 from firedrake_lps.assembly.vectors import FunctionalAssembler, VectorAssembler
 from firedrake_lps.errors import InputError, choose
 from firedrake_lps.meshes.tags import Tags, boundary_measure_id, boundary_numbers
@@ -33,10 +35,11 @@ class _NodalFluxes:
         self._tags = boundary_measure_id(model.mesh, tags)
         nodes = fd.DirichletBC(self.space, 0, boundary_numbers(model.mesh, tags)).nodes
         self.nodes = np.unique(nodes[nodes < self.space.node_set.size])
-        self._assembler = cache(self._build)
+        self._assemblers: dict[int, VectorAssembler] = {}
+        if self._stepper:
+            self._stepper._has_readers = True
 
-    def _build(self, has_inertia: bool) -> VectorAssembler:
-        form = self._stepper.residual if self._stepper and has_inertia else self.model.residual
+    def _build(self, form: LPSForm) -> VectorAssembler:
         parts = form.plain.components() if isinstance(form.plain, ufl.FormSum) else [form.plain]
         for integral in (i for part in parts if isinstance(part, ufl.Form) for i in part.integrals()):
             if integral.integral_type() == "exterior_facet" and (shared := _both(integral.subdomain_id(), self._tags)):
@@ -71,10 +74,20 @@ class _NodalFluxes:
             found[component] = tuple(tag for tag in touching if tag in fixed or "on_boundary" in fixed)
         return {component: tags for component, tags in found.items() if tags}
 
-    def __call__(self) -> np.ndarray:
-        """Return this rank's ``[node, component]``."""
-        residual = self._assembler(self._stepper is not None and self._stepper.has_stepped)()
-        return -residual.dat[self._field].data_ro[self.nodes]
+    def _residual(self) -> fd.Cofunction:
+        stepper = self._stepper
+        form = stepper._read_residual() if stepper and stepper.has_stepped else self.model.residual
+        if id(form) not in self._assemblers:
+            self._assemblers[id(form)] = self._build(form)
+        return measure(self._assemblers[id(form)])
+
+    def sums(self, weights: np.ndarray) -> Callable[[], np.ndarray]:
+        """Return what adds up the fluxes with weights that broadcast to ``[sum, node, component]``."""
+        sizes, width = [len(part) for part in backend.owned_values(self.model.state)], self.space.block_size
+        places = sum(sizes[: self._field]) + width * self.nodes[:, None] + np.arange(width)
+        entries, rows, columns = np.broadcast_arrays(-weights, np.arange(len(weights))[:, None, None], places)
+        matrix = sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), (len(weights), sum(sizes)))
+        return lambda: weighted_sums(matrix, self._residual())
 
 
 def _both(own: int | str | tuple[int, ...], tags: str | tuple[int, ...]) -> int | str | tuple[int, ...]:
@@ -106,29 +119,31 @@ class BoundaryForce:
     """
 
     def __init__(self, source: Model | TimeStepper, tags: Tags) -> None:
-        self._fluxes = _momentum_fluxes(source, tags)
+        fluxes = _momentum_fluxes(source, tags)
+        self._sums = fluxes.sums(np.eye(fluxes.space.block_size)[:, None])
 
     def __call__(self) -> np.ndarray:
         """Return the force vector, per unit density."""
-        return self._fluxes.model.mesh.comm.allreduce(self._fluxes().sum(axis=0))
+        return self._sums()
 
 
 class BoundaryTorque:
     """The torque of the fluid on a boundary about a `centre`, by default the origin. See `BoundaryForce`."""
 
     def __init__(self, source: Model | TimeStepper, tags: Tags, centre: ArrayLike | None = None) -> None:
-        self._fluxes = fluxes = _momentum_fluxes(source, tags)
-        mesh, self._centre = fluxes.model.mesh, np.array(0.0 if centre is None else centre, dtype=float)
-        if centre is not None and self._centre.shape != (mesh.geometric_dimension,):
+        fluxes = _momentum_fluxes(source, tags)
+        mesh, origin = fluxes.model.mesh, np.array(0.0 if centre is None else centre, dtype=float)
+        if centre is not None and origin.shape != (mesh.geometric_dimension,):
             raise InputError(f"the centre needs {mesh.geometric_dimension} coordinates")
         positions = set_to(fd.Function(fd.FunctionSpace(mesh, fluxes.space.ufl_element())), ufl.SpatialCoordinate(mesh))
-        self._arms = positions.dat.data_ro[fluxes.nodes] - self._centre
+        arms, unit = positions.dat.data_ro[fluxes.nodes] - origin, np.eye(mesh.geometric_dimension)
+        planes = [(0, 1)] if len(unit) == 2 else [(1, 2), (2, 0), (0, 1)]
+        self._sums = fluxes.sums(np.array([arms[:, [i]] * unit[j] - arms[:, [j]] * unit[i] for i, j in planes]))
 
     def __call__(self) -> np.ndarray | float:
         """Return the torque per unit density: a vector in space, and in the plane a number, counter-clockwise."""
-        moments = self._fluxes.model.mesh.comm.allreduce(self._arms.T @ self._fluxes())
-        turning = moments - moments.T
-        return float(turning[0, 1]) if len(turning) == 2 else turning[[1, 2, 0], [2, 0, 1]]
+        torque = self._sums()
+        return torque.item() if len(torque) == 1 else torque
 
 
 class BoundaryFlux:
@@ -146,12 +161,13 @@ class BoundaryFlux:
     def __init__(self, source: Model | TimeStepper, tags: Tags, field: str | None = None) -> None:
         model = source.model if isinstance(source, TimeStepper) else source
         function = choose("field", field or next(iter(model.fields)), model.fields)
-        self._comm, normal = model.mesh.comm, ufl.FacetNormal(model.mesh)
+        normal = ufl.FacetNormal(model.mesh)
         ds = ufl.ds(boundary_measure_id(model.mesh, tags), domain=model.mesh)
         self._diffusion, carried = None, function
         if not function.ufl_shape:
             places = [backend.storage_of(part) for part in model.state.subfunctions]
-            self._diffusion = _NodalFluxes(source, tags, places.index(backend.storage_of(function)))
+            fluxes = _NodalFluxes(source, tags, places.index(backend.storage_of(function)))
+            self._diffusion = fluxes.sums(np.ones((1, 1, 1)))
             carried = ufl.zero(normal.ufl_shape) if model._transport is None else function * model._transport
         elif function.ufl_shape != normal.ufl_shape:
             raise InputError(f"a flux needs a scalar or a velocity, not a field of shape {function.ufl_shape}")
@@ -159,4 +175,4 @@ class BoundaryFlux:
 
     def __call__(self) -> float:
         """Return the outward flux."""
-        return self._convection() + (float(self._comm.allreduce(self._diffusion().sum())) if self._diffusion else 0.0)
+        return measure(self._convection) + (self._diffusion().item() if self._diffusion else 0.0)

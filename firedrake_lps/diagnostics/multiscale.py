@@ -1,11 +1,14 @@
 """The variational multiscale view: Braack and Burman, section 6."""
 
 import firedrake as fd
+from firedrake.petsc import PETSc
 from ufl import inner
 
+from firedrake_lps.assembly.measures import measure
 from firedrake_lps.assembly.vectors import FunctionalAssembler, VectorAssembler
+from firedrake_lps.backend import taped
 from firedrake_lps.errors import InputError, require_integer
-from firedrake_lps.meshes.levels import prolong
+from firedrake_lps.meshes.levels import apply_transfer, prolong
 from firedrake_lps.models.stabilized import StabilizedModel
 from firedrake_lps.projection.elements import MASS_SOLVER, polynomial_degrees
 from firedrake_lps.solvers.multigrid.coarsening import Coarsening
@@ -16,12 +19,11 @@ def coarse_projection(function: fd.Function, levels: int = 1) -> fd.Function:
     """Return the L2 projection onto the same elements, `levels` below in the mesh's hierarchy."""
     space = function.function_space()
     dx = fd.dx(degree=2 * max(polynomial_degrees(field)[1] for field in space) + 2)
-    moments = VectorAssembler(inner(function, fd.TestFunction(space)) * dx)()
+    moments = measure(VectorAssembler(inner(function, fd.TestFunction(space)) * dx))
     for _ in range(require_integer("levels", levels, minimum=1)):
         coarsening = Coarsening(space.mesh().unique())
         fine, moments = moments, fd.Cofunction(coarsening.space(space).dual())
-        with fine.dat.vec_ro as source, moments.dat.vec_wo as target:
-            coarsening.prolongation(space).multTranspose(source, target)
+        apply_transfer(PETSc.Mat().createTranspose(coarsening.prolongation(space)), fine, moments)
         space = coarsening.space(space)
     projection = fd.Function(space, name=function.name())
     solve(
@@ -43,6 +45,7 @@ def split_scales(function: fd.Function) -> tuple[fd.Function, fd.Function]:
     return large, small.assign(function - large)
 
 
+@taped("readings:unfollowed")
 def dissipation_field(model: StabilizedModel) -> fd.Function:
     """Return ``S_M(u, u) / |M|`` on each patch M. Where it is large, the mesh is too coarse.
 

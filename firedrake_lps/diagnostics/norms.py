@@ -1,12 +1,12 @@
 """Error norms and orders of convergence."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import firedrake as fd
 import numpy as np
 import ufl
 
+from firedrake_lps.assembly.measures import measure, root
 from firedrake_lps.assembly.vectors import FunctionalAssembler
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError, choose
@@ -30,9 +30,12 @@ def error_norm(exact: Expr, computed: fd.Function, norm: str = "L2", *, remove_m
         raise InputError(f"the exact solution has shape {exact.ufl_shape}, the computed one {computed.ufl_shape}")
     dx = fd.dx(domain=space.mesh(), degree=2 * polynomial_degrees(space)[1] + 3)
     error = choose("norm", norm, _OPERATORS)(exact - computed)
+    rest = 0.0
     if remove_mean:
-        error -= fd.Constant(FunctionalAssembler(error * dx)() / FunctionalAssembler(1 * dx)())
-    return math.sqrt(FunctionalAssembler(ufl.inner(error, error) * dx)())
+        volume = FunctionalAssembler(1 * dx)()
+        error -= fd.Constant(FunctionalAssembler(error * dx)() / volume)
+        rest = measure(FunctionalAssembler(error * dx)) ** 2 / volume  # zero, but for a tape's other inputs
+    return root(measure(FunctionalAssembler(ufl.inner(error, error) * dx)) - rest)
 
 
 def fitted_order(sizes: Sequence[float], errors: Sequence[float]) -> float:

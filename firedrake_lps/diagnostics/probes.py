@@ -6,8 +6,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from firedrake_lps import backend
+from firedrake_lps.assembly.measures import weighted_sums
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError, require_integer
 
@@ -36,8 +38,8 @@ class Probe:
         rows = self.points.reshape(-1, mesh.geometric_dimension)
         with backend.quiet_point_location():
             cloud = fd.VertexOnlyMesh(mesh, rows, missing_points_behaviour="ignore")
-        self._comm, self._which = mesh.comm, _input_numbers(cloud)
-        missing = set(range(len(rows))).difference(*self._comm.allgather(self._which.tolist()))
+        which = _input_numbers(cloud)
+        missing = set(range(len(rows))).difference(*mesh.comm.allgather(which.tolist()))
         if missing:
             raise InputError(f"the point {tuple(rows[min(missing)].tolist())} is outside the mesh")
         space = (
@@ -45,7 +47,9 @@ class Probe:
             if self._shape
             else fd.FunctionSpace(cloud, "DG", 0)
         )
-        self._values = fd.Function(space)
+        places = (space.block_size * which[:, None] + np.arange(space.block_size)).ravel()
+        self._gathering = sparse.eye_array(len(rows) * space.block_size, format="csc")[:, places]
+        self._expression, self._values = expression, fd.Function(space)
         self._interpolate = backend.interpolator(expression, self._values)
 
     @classmethod
@@ -57,10 +61,12 @@ class Probe:
 
     def __call__(self) -> np.ndarray:
         """Return the values on every rank, as ``[point, component]`` less the axes that do not apply."""
+        return weighted_sums(self._gathering, self._evaluated()).reshape(self.points.shape[:-1] + self._shape)
+
+    @backend.taped("readings:interpolated")
+    def _evaluated(self) -> fd.Function:
         self._interpolate()
-        values = np.zeros((self.points.size // self.points.shape[-1], *self._shape))
-        values[self._which] = self._values.dat.data_ro.reshape(len(self._which), *self._shape)
-        return self._comm.allreduce(values).reshape(self.points.shape[:-1] + self._shape)
+        return self._values
 
 
 def _input_numbers(cloud: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ from firedrake_lps.meshes import transfer
 from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.parallel import on_any_rank
 
-_apply = backend.taped("transfers:apply")(transfer.apply)
+apply_transfer = backend.taped("transfers:apply")(transfer.apply)
 
 
 def refinement_level(mesh: Mesh) -> int:
@@ -40,4 +40,4 @@ def prolong(coarse: fd.Function, fine: fd.Function) -> None:
         f.ufl_element() for f in target
     ]:
         raise InputError("prolong needs the same elements on a mesh and on its parent")
-    _apply(transfer.prolongation(patches, target, source), coarse, fine)
+    apply_transfer(transfer.prolongation(patches, target, source), coarse, fine)

@@ -12,6 +12,7 @@ import ufl
 from ufl import div, grad, inner
 
 from firedrake_lps.assembly.conditions import BoundaryConditions
+from firedrake_lps.assembly.measures import measure, root
 from firedrake_lps.assembly.vectors import FunctionalAssembler
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError, choose, require_positive
@@ -99,7 +100,7 @@ class StabilizedModel(Model):
 
     def diagnostics(self) -> dict[str, float]:
         """Return the L2 norm, and Braack and Burman's dissipations ``|sqrt(nu) grad u|`` and ``sqrt(S(u, u))``."""
-        return {name: math.sqrt(max(functional(), 0.0)) for name, functional in self._functionals.items()}
+        return {name: root(measure(functional)) for name, functional in self._functionals.items()}
 
     def settings(self) -> dict[str, Any]:
         """Return plain values that a checkpoint must agree with."""

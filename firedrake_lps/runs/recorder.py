@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
 
 from firedrake_lps.backend import is_real
 from firedrake_lps.errors import InputError, import_extra
@@ -61,7 +62,8 @@ class Recorder:
         stepper = self._stepper
         for average in self.records.averages.values():
             average.update(stepper.t)
-        diagnostics = stepper.model.diagnostics()
+        with stop_annotating():
+            diagnostics = stepper.model.diagnostics()
         measured = [("step", stepper.step), ("t", stepper.t), *diagnostics.items()]
         extra = [(name, column()) for name, column in self.records.columns.items()]
         optional = self._optional_columns(diagnostics)

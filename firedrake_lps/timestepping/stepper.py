@@ -109,6 +109,7 @@ class TimeStepper:
         self.has_stepped = False  # since it was made or restored
         self._parts = 1  # of the last step
         self._taped: Any = None
+        self._has_readers = False  # of its residual, for which a tape keeps more of each step
         model._steppers.add(self)
 
     @property
@@ -159,6 +160,10 @@ class TimeStepper:
     def residual(self) -> LPSForm:
         """The form that the last step, or its last stage, has made vanish."""
         return self._equations.residual
+
+    @taped("steps:read_residual")
+    def _read_residual(self) -> LPSForm:
+        return self.residual
 
     def prepare(self) -> None:
         """Build the solver now. By default the first step does, once a steady solve has freed its memory."""

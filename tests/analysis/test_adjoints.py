@@ -202,6 +202,80 @@ def test_a_control_on_a_coarser_level_is_followed_through_prolong():
     assert_exact(fd.assemble(fine**3 * dx), coarse)
 
 
+@pytest.mark.mpi
+@SLOW
+@pytest.mark.parametrize(
+    "reading",
+    [
+        lambda flow: lps.BoundaryForce(flow, 3)() @ [1, 2] + lps.BoundaryTorque(flow, 4, (0.3, 0.1))(),
+        lambda flow: lps.BoundaryFlux(flow, 2)() + lps.BoundaryFlux(flow, 1, "pressure")(),
+        lambda flow: np.linalg.norm(lps.Probe(flow.velocity, [(0.3, 0.4), (0.9, 0.8), (0.1, 0.1)])() - [0.1, 0.2]),
+        lambda flow: lps.Probe(flow.pressure**2, (0.3, 0.4))().item(),
+        lambda flow: sum(flow.diagnostics().values()),
+        lambda flow: lps.error_norm(fd.SpatialCoordinate(flow.mesh)[0], flow.pressure, remove_mean=True),
+        lambda flow: fd.assemble(lps.split_scales(flow.velocity)[1] ** 2 * dx),
+        lambda flow: fd.assemble(lps.wall_shear_stress(flow, 3) ** 2 * fd.ds + lps.vorticity(flow.velocity) ** 2 * dx),
+    ],
+    ids=["forces", "fluxes", "probes", "probe", "history", "norm", "scales", "fields"],
+)
+def test_a_diagnostic_may_be_the_functional(reading):
+    flow, nu, _, profile, _ = channel(unit_mesh("quadrilateral", 4), "2/2")
+    lps.solve_steady(flow, **TIGHT)
+    with adjoint.stop_annotating():
+        plain = reading(flow)
+    functional = reading(flow)
+    assert functional == pytest.approx(plain, rel=1e-12)
+    assert_exact(functional, profile, nu)
+
+
+@SLOW
+@pytest.mark.parametrize("scheme", [lps.CrankNicolson(), lps.SemiImplicitEuler(), lps.ESDIRK4()], ids=type)
+@pytest.mark.parametrize("has_schedule", [False, True])
+def test_the_force_and_the_average_of_a_flow_in_time(scheme, has_schedule, tape):
+    if has_schedule:
+        tape.enable_checkpointing(Revolve(4, 2))
+    flow, nu, _, profile, _ = channel(unit_mesh("quadrilateral", 4), "2/2", stabilization=lps.GradientLPS(speed=1))
+    stepper, total = lps.TimeStepper(flow, scheme, 0.1, **TIGHT), 0.0
+    force, average = lps.BoundaryForce(stepper, 1), lps.TimeAverage(flow.velocity)
+    for _ in tape.timestepper(iter(range(4))):
+        stepper.advance()
+        average.update(stepper.t)
+        total += force()[0] + fd.assemble(average.mean**2 * dx)
+    assert_exact(total, profile, nu)
+
+
+@SLOW
+def test_what_has_no_derivative_may_be_looked_at_but_is_no_functional(folder):
+    flow, nu, _, profile, _ = channel(unit_mesh("quadrilateral", 4), "2/2")
+    stepper, probe = lps.TimeStepper(flow, lps.ImplicitEuler(), 0.1, **TIGHT), lps.Probe(flow.velocity, (0.3, 0.4))
+    keywords = {"columns": {"probe": probe}, "report": lambda: {"probe": probe()}, "fields_every": 0}
+    summary = lps.run(stepper, 0.2, folder, progress=False, **keywords)
+    np.testing.assert_allclose(summary["results"]["probe"], probe())
+    assert summary["last"]["probe_1"] == probe()[1]
+    total = energy(flow) / lps.profile_extrema(profile[0], (0, 0), (0, 1))[1].value  # which no control changes
+    unfollowed = {
+        "profile_extrema": total + lps.profile_extrema(flow.pressure, (0, 0.4), (1, 0.4))[0].value,
+        "dissipation_field": total + fd.assemble(lps.dissipation_field(flow) * dx),
+        "Make it before": total + lps.BoundaryForce(stepper, 1)()[0],
+    }
+    assert_exact(total, nu)
+    for words, functional in unfollowed.items():
+        reduced = adjoint.ReducedFunctional(functional, adjoint.Control(nu))
+        assert np.isnan(reduced(real(flow.mesh, 0.05)))
+        with pytest.raises(lps.InputError, match=words):
+            reduced.derivative()
+
+
+def test_a_probe_keeps_the_hessians_of_firedrake():
+    mesh = coarse_mesh("triangle", 2)
+    control = given(fd.FunctionSpace(mesh, "CG", 1), 1 + fd.SpatialCoordinate(mesh)[0])
+    functional = (lps.Probe(control, [(0.2, 0.3), (0.7, 0.4)])() ** 3).sum()
+    adjoint.pause_annotation()
+    reduced = adjoint.ReducedFunctional(functional, adjoint.Control(control))
+    reduced.derivative()
+    assert control._ad_dot(reduced.hessian(control)) == pytest.approx(6 * (1.2**3 + 1.7**3))
+
+
 @SLOW
 def test_discontinuity_capturing_is_differentiated_too():
     mesh = coarse_mesh("triangle", 6)

@@ -1,5 +1,6 @@
-"""`assemble` on the tape."""
+"""`assemble` and `measure` on the tape."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,12 +8,14 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat, get_working_tape, stop_annotating
 
-from firedrake_lps.analysis.adjoints.blocks import Data, ReplayedBlock
+from firedrake_lps.analysis.adjoints.blocks import Data, ReplayedBlock, holding
 from firedrake_lps.analysis.adjoints.sensitivity import Sensitivity, without_cofunctions
 from firedrake_lps.assembly.arrays import values_of, write_values
 from firedrake_lps.assembly.conditions import constrained_rows, dirichlet_conditions
 from firedrake_lps.errors import InputError
-from firedrake_lps.projection.fields import patch_fields
+from firedrake_lps.models.placeholders import Lagged, placeholders, without_aliases
+from firedrake_lps.projection.algebra import replace
+from firedrake_lps.projection.fields import all_coefficients, patch_fields
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form, is_empty
 
 
@@ -29,24 +32,56 @@ def assemble(function: Callable[..., Any], form: Form, *, bcs: Any = None, tenso
     with stop_annotating():
         if is_empty(form.plain) and not form.terms:
             return function(form, tensor=tensor)
-        block = _AssembleBlock(form, lambda: function(form, bcs=bcs, **keywords), bcs)
-        result = block.compute([])
-        get_working_tape().add_block(block)
-        block.add_output(result.create_block_variable())
+        result = _AssembleBlock(_Assembly(form), lambda: function(form, bcs=bcs, **keywords), bcs).record()
     return result if tensor is None else tensor.assign(result)
 
 
+def measure(function: Callable[..., Any], assembler: Any) -> Any:
+    """Run a diagnostic's assembler, and record that. All its blocks share their derivatives' kernels."""
+
+    def run() -> Any:
+        result = function(assembler)
+        return result if isinstance(result, float) else holding(result.function_space(), values_of(result))
+
+    with stop_annotating():
+        if is_empty(assembler.form.plain) and not assembler.form.terms:
+            return run()
+        if "_taped" not in vars(assembler):
+            assembler._taped = _Assembly(assembler.form, is_reused=True)
+        return _AssembleBlock(assembler._taped, run, ()).record()
+
+
+class _Assembly:
+    """What a block needs of a form. Only one that `is_reused` keeps its derivatives: a tape may hold thousands."""
+
+    def __init__(self, form: LPSForm, *, is_reused: bool = False) -> None:
+        self.mesh = form.terms[0].patches.mesh if form.terms else form.plain.ufl_domains()[0]
+        form = replace(form, {marker: marker.unknown for marker in placeholders(form, Lagged)})
+        for function in all_coefficients(form.expressions()):
+            if isinstance(function, fd.Function) and len(function.function_space()) > 1:
+                form = without_aliases(form, function)
+        self.form, self.data = form, Data.of(form.expressions())
+        build = functools.partial(Sensitivity, self.form)
+        self.sensitivity = functools.cache(build) if is_reused else build
+
+
 class _AssembleBlock(ReplayedBlock):
-    def __init__(self, form: LPSForm, run: Callable[[], Any], bcs: tuple[fd.DirichletBC, ...]) -> None:
-        mesh = form.terms[0].patches.mesh if form.terms else form.plain.ufl_domains()[0]
-        super().__init__(mesh, (), Data.of(form.expressions()))
-        self._form, self._run, self._zeroed = form, run, bcs
+    def __init__(self, assembly: _Assembly, run: Callable[[], Any], bcs: tuple[fd.DirichletBC, ...]) -> None:
+        super().__init__(assembly.mesh, (), assembly.data)
+        self._assembly, self._run, self._zeroed = assembly, run, bcs
+
+    def record(self) -> Any:
+        result = self.compute([])
+        get_working_tape().add_block(self)
+        self.add_output(result.create_block_variable())
+        return result
 
     def compute(self, sources: list[np.ndarray]) -> Any:
-        return self._run() if self._form.arguments() else AdjFloat(self._run())
+        return self._run() if self._assembly.form.arguments() else AdjFloat(self._run())
 
     def differentiate(self, sources: list[np.ndarray], output: Any, seed: Any, wanted: list[int]) -> list[np.ndarray]:
-        sensitivity = Sensitivity(self._form)
+        sensitivity = self._assembly.sensitivity()
+        sensitivity.chain.refresh()
         if sensitivity.multiplier is None:
             return [float(seed) * sensitivity.by(self.function_at(index)) for index in wanted]
         values = values_of(seed)

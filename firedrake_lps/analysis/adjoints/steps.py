@@ -15,6 +15,7 @@ from pyadjoint import Block, get_working_tape, stop_annotating
 from firedrake_lps import backend
 from firedrake_lps.analysis.adjoints.blocks import CombinationBlock, Data, ReplayedBlock, holding
 from firedrake_lps.analysis.adjoints.equation import AdjointEquation
+from firedrake_lps.analysis.adjoints.readings import Refusal
 from firedrake_lps.analysis.adjoints.sensitivity import without_cofunctions
 from firedrake_lps.analysis.adjoints.solves import denormalizer
 from firedrake_lps.assembly.arrays import values_of, write_values
@@ -50,6 +51,16 @@ def start(function: Callable[..., None], stepper: TimeStepper) -> None:
         _tape_of(stepper).record(lambda: function(stepper), move)
 
 
+def read_residual(function: Callable[..., Any], stepper: TimeStepper) -> Any:
+    """Return the stepper's residual. If the tape has not kept what that reads, refuse a functional of it."""
+    if stepper._taped and not stepper._taped.has_last_stage:
+        message = "the tape cannot follow a force or a flux that was made after the step. Make it before the first."
+        block = Refusal([stepper.model.state], message)
+        for holder in stepper._taped.holders.values():
+            block.add_output(holder.create_block_variable())
+    return function(stepper)
+
+
 def _tape_of(stepper: TimeStepper) -> "_StepperTape":
     stepper._taped = stepper._taped or _StepperTape(stepper)
     return stepper._taped
@@ -65,6 +76,10 @@ class _StepperTape:
         self.data = Data.of(self.equations.residual.expressions(), but=self.scratch)
         self.data |= Data(constants=(self.model.time, *self.equations.constants))
         self.denormalize = denormalizer(self.model)
+        read = Data.of(self.equations.residual.expressions()).functions
+        parts = zip(_PARTS, self.equations.functions, strict=True)
+        self.holders = {name: holder for name, holder in parts if any(holder is function for function in read)}
+        self.has_last_stage = False
         self._slots: dict[Any, fd.Function] = {("state", 0): self.model.state}
 
     @cached_property
@@ -113,9 +128,19 @@ class _StepperTape:
             for number, (stage, (_, values)) in enumerate(zip(stages, solved[-len(stages) :], strict=True)):
                 block = _StageBlock(self, sources, *stage)
                 sources = [*sources, self._put(block, ("stage", number), values)]
+            self.has_last_stage = self._stepper._has_readers
+            if self.has_last_stage:
+                self._put_holders(sources, stages[-1][1])
             block = CombinationBlock(sources, np.array([traced[key][: len(sources)] for key in after]))
             for key, values in after.items():
                 self._put(block, key, values)
+
+    def _put_holders(self, sources: Sequence[fd.Function], stage: Stage) -> None:
+        """Record the Functions that hold a stage's parts for the residual."""
+        parts = [stage.old if (part := getattr(stage, name)) is None else part for name in self.holders]
+        get_working_tape().add_block(block := CombinationBlock(sources, np.array(parts)[:, : len(sources)]))
+        for holder in self.holders.values():
+            block.add_output(holder.create_block_variable())
 
     def _put(self, block: Block, key: Any, values: np.ndarray) -> fd.Function:
         if not block.get_outputs():
