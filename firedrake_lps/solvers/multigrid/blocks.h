@@ -7,11 +7,34 @@
 typedef unsigned short half __attribute__((may_alias));
 typedef float column __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
 
-#if defined(__AVX512F__) && 1 < SIZE && SIZE <= 4 /* a block fits one register */
+#if defined(__F16C__) && 1 < SIZE && SIZE <= 4
 
 #include <immintrin.h>
 #include <sys/mman.h>
 #include <unistd.h>
+
+#define HAS_HALF 1
+INLINE column load_half_column(const half *entries) { return _mm_cvtph_ps(_mm_loadl_epi64((const void *)entries)); }
+
+/* Round to half precision in place, and give the pages that this frees back to the system. Up to 7 more entries are read. */
+static void halve(float *entries, size_t count)
+{
+    for (size_t k = 0; k < count; k += 8)
+        _mm_storeu_si128((void *)((half *)entries + k), _mm256_cvtps_ph(_mm256_loadu_ps(entries + k), _MM_FROUND_TO_NEAREST_INT));
+    const size_t page = getpagesize(), first = (size_t)((half *)entries + count) / page + 1;
+    const size_t last = (size_t)(entries + count) / page;
+    if (first < last) madvise((void *)(first * page), (last - first) * page, MADV_DONTNEED);
+}
+
+#else
+
+#define HAS_HALF 0
+#define load_half_column(entries) ((column){0})
+#define halve(entries, count)
+
+#endif
+
+#if HAS_HALF && defined(__AVX512F__) /* a block fits one register */
 
 typedef __m512 block;
 
@@ -25,19 +48,7 @@ typedef __m512 block;
 INLINE block load(const float *entries) { return _mm512_loadu_ps(entries); }
 INLINE void store(float *entries, block a) { _mm512_mask_storeu_ps(entries, (1 << BLOCK) - 1, a); }
 INLINE block add(block a, block b) { return a + b; }
-
-#define HAS_HALF 1
 INLINE block load_half(const half *entries) { return _mm512_cvtph_ps(_mm256_loadu_si256((const void *)entries)); }
-
-/* Round to half precision in place, and give the pages that this frees back to the system. Up to 15 more entries are read. */
-static void halve(float *entries, size_t count)
-{
-    for (size_t k = 0; k < count; k += 16)
-        _mm256_storeu_si256((void *)((half *)entries + k), _mm512_cvtps_ph(load(entries + k), _MM_FROUND_TO_NEAREST_INT));
-    const size_t page = getpagesize(), first = (size_t)((half *)entries + count) / page + 1;
-    const size_t last = (size_t)(entries + count) / page;
-    if (first < last) madvise((void *)(first * page), (last - first) * page, MADV_DONTNEED);
-}
 
 /* a + b diag(x) */
 INLINE block add_scaled(block a, block b, column x) { return a + b * PICK(ITS_COLUMN, 0, _mm512_castps128_ps512(x)); }
@@ -63,11 +74,8 @@ INLINE block add_product(block c, float sign, block a, block b)
 
 typedef struct { column of[SIZE]; } block;
 
-#define HAS_HALF 0
-#define load_half(entries) zero
-#define halve(entries, count)
-
 INLINE block load(const float *entries) { block a; FOR(j, SIZE) a.of[j] = *(const column *)(entries + j * SIZE); return a; }
+INLINE block load_half(const half *entries) { block a; FOR(j, SIZE) a.of[j] = load_half_column(entries + j * SIZE); return a; }
 INLINE void store(float *entries, block a) { FOR(j, SIZE) FOR(i, SIZE) entries[j * SIZE + i] = a.of[j][i]; }
 INLINE block add(block a, block b) { FOR(j, SIZE) a.of[j] += b.of[j]; return a; }
 INLINE block add_scaled(block a, block b, column x) { FOR(j, SIZE) a.of[j] += b.of[j] * x[j]; return a; }
