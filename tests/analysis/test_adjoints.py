@@ -255,7 +255,7 @@ def test_what_has_no_derivative_may_be_looked_at_but_is_no_functional(folder):
     total = energy(flow) / lps.profile_extrema(profile[0], (0, 0), (0, 1))[1].value  # which no control changes
     unfollowed = {
         "profile_extrema": total + lps.profile_extrema(flow.pressure, (0, 0.4), (1, 0.4))[0].value,
-        "dissipation_field": total + fd.assemble(lps.dissipation_field(flow) * dx),
+        "dissipation_field": total + fd.assemble(lps.dissipation_field(model=flow) * dx),
         "Make it before": total + lps.BoundaryForce(stepper, 1)()[0],
     }
     assert_exact(total, nu)

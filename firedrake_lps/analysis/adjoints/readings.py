@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -70,10 +71,11 @@ def averaged(function: Callable[..., None], average: Any, share: float | None) -
     previous.assign(present)
 
 
-def unfollowed(function: Callable[..., Any], source: Any, *arguments: Any, **keywords: Any) -> Any:
+def unfollowed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
     """Call a diagnostic that has no derivative. Its results may be looked at, but a functional of them is refused."""
     with stop_annotating():
-        result = function(source, *arguments, **keywords)
+        result = function(*arguments, **keywords)
+        source = inspect.signature(function).bind(*arguments, **keywords).args[0]
         block = Refusal(
             Data.of(source.residual.expressions() if hasattr(source, "residual") else [source]).functions,
             f"the tape cannot follow lps.{function.__name__}. Write the functional with assemble or a Probe.",

@@ -20,6 +20,7 @@ from firedrake_lps.analysis.adjoints.sensitivity import without_cofunctions
 from firedrake_lps.analysis.adjoints.solves import denormalizer
 from firedrake_lps.assembly.arrays import values_of, write_values
 from firedrake_lps.parallel import on_any_rank
+from firedrake_lps.projection.fields import all_coefficients
 from firedrake_lps.timestepping.past import Past, Solve, Stage
 from firedrake_lps.timestepping.schemes import combination
 from firedrake_lps.timestepping.start import extrapolated, short_steps
@@ -76,7 +77,7 @@ class _StepperTape:
         self.data = Data.of(self.equations.residual.expressions(), but=self.scratch)
         self.data |= Data(constants=(self.model.time, *self.equations.constants))
         self.denormalize = denormalizer(self.model)
-        read = Data.of(self.equations.residual.expressions()).functions
+        read = all_coefficients(self.equations.residual.expressions())
         parts = zip(_PARTS, self.equations.functions, strict=True)
         self.holders = {name: holder for name, holder in parts if any(holder is function for function in read)}
         self.has_last_stage = False
