@@ -44,6 +44,19 @@ def test_a_first_job_with_empty_caches(folder, ranks, collector):
     assert energy == pytest.approx(np.full(5, energy[0]), rel=1e-6)
 
 
+PARTITIONS = """
+import firedrake as fd, zlib
+for mesh in (fd.UnitSquareMesh(60, 60), fd.UnitCubeMesh(10, 10, 10)):
+    fd.PETSc.Sys.Print(mesh.comm.allgather(zlib.crc32(mesh.coordinates.dat.data_ro.tobytes())))
+"""
+
+
+@SLOW
+def test_each_launch_splits_a_mesh_in_the_same_way(folder):
+    first, second = (run(ROOT / "install.sh", "mpiexec", "-n", 3, "python", "-c", PARTITIONS, cwd=folder) for _ in "12")
+    assert first == second
+
+
 def test_no_writable_view_of_a_vector_is_left_to_the_garbage_collector():
     sources = {path.name: path.read_text() for path in (ROOT / "firedrake_lps").rglob("*.py")}
     assert [name for name, text in sources.items() if re.search(r"\.array(_w)?\b(?!\()|\.getArray\(", text)] == []
