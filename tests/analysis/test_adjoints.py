@@ -255,6 +255,7 @@ def test_what_has_no_derivative_may_be_looked_at_but_is_no_functional(folder):
     total = energy(flow) / lps.profile_extrema(profile[0], (0, 0), (0, 1))[1].value  # which no control changes
     unfollowed = {
         "profile_extrema": total + lps.profile_extrema(flow.pressure, (0, 0.4), (1, 0.4))[0].value,
+        "lps.profile_extrema": total + lps.profile_extrema(flow.velocity.sub(0), (0.5, 0), (0.5, 1))[1].value,
         "dissipation_field": total + fd.assemble(lps.dissipation_field(model=flow) * dx),
         "Make it before": total + lps.BoundaryForce(stepper, 1)()[0],
     }
@@ -307,6 +308,8 @@ def test_what_is_not_supported_is_refused(folder):
         reduced.hessian(source)
     with pytest.raises(lps.InputError, match="matrix with LPS terms"):
         lps.assemble(lps.derivative(model.residual, u))
+    with pytest.raises(lps.InputError, match=r"Write w\[0\]"):
+        lps.solve_steady(lps.ConvectionDiffusion(u, nu=nu, wind=(1, 0), reaction=1, forcing=shift.sub(0)))
     lps.run(lps.TimeStepper(model, lps.ImplicitEuler(), 0.1), 0, folder, fields_every=0)
     with pytest.raises(lps.CheckpointError, match="no tape"):
         lps.run(lps.TimeStepper(model, lps.ImplicitEuler(), 0.1), 0, folder, fields_every=0, resume=True)

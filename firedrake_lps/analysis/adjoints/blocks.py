@@ -35,7 +35,7 @@ class Data:
         everything = [*expressions, *weights, *(field.operand for field in patch_fields(expressions))]
         found = [f for f in all_coefficients(expressions) if not isinstance(f, PatchField | Rate | Lagged)]
         functions = tuple(f for f in found if not any(f is other for other in but))
-        if any(component for f in functions for _, component in backend.storage_of(f)):
+        if any(map(is_component, functions)):
             raise InputError("the tape cannot follow a component such as w.sub(0) of a vector. Write w[0].")
         return cls(functions, tuple(dict.fromkeys(c for part in everything for c in backend.constants_in(part))))
 
@@ -190,6 +190,11 @@ def _within_timestep(function: Any) -> Any:
     tape.add_block(block := CombinationBlock([function], np.ones((1, 1))))
     block.add_output(function._lps_copy.create_block_variable())
     return function._lps_copy
+
+
+def is_component(function: Any) -> bool:
+    """Return whether a Function is a view of one component of another, which Firedrake does not tape."""
+    return any(component for _, component in backend.storage_of(function))
 
 
 def holding(space: backend.Space, values: np.ndarray) -> Any:

@@ -11,9 +11,10 @@ import numpy as np
 from pyadjoint import AdjFloat, Block, get_working_tape, stop_annotating
 
 from firedrake_lps import backend
-from firedrake_lps.analysis.adjoints.blocks import Data, holding
+from firedrake_lps.analysis.adjoints.blocks import Data, holding, is_component
 from firedrake_lps.assembly.arrays import values_of
 from firedrake_lps.errors import InputError
+from firedrake_lps.projection.fields import all_coefficients
 
 
 class Numbers(np.ndarray):
@@ -77,10 +78,21 @@ def unfollowed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -
         result = function(*arguments, **keywords)
         source = inspect.signature(function).bind(*arguments, **keywords).args[0]
         block = Refusal(
-            Data.of(source.residual.expressions() if hasattr(source, "residual") else [source]).functions,
+            _read_by(source.residual.expressions() if hasattr(source, "residual") else [source]),
             f"the tape cannot follow lps.{function.__name__}. Write the functional with assemble or a Probe.",
         )
     return _as_outputs(block, result)
+
+
+def _read_by(expressions: Sequence[Any]) -> list[fd.Function]:
+    """Return the Functions that expressions read. The tape knows no ``w.sub(0)``, so its last writer stands in."""
+    writers = {}
+    for component in filter(is_component, all_coefficients(expressions)):
+        outputs = (v.output for block in reversed(get_working_tape().get_blocks()) for v in block.get_outputs())
+        sharing = (f for f in outputs if isinstance(f, fd.Function) and backend.share_data(f, component))
+        if (writer := next(sharing, None)) is not None:
+            writers[component] = writer
+    return [*Data.of(expressions, but=list(writers)).functions, *writers.values()]
 
 
 class Refusal(Block):
