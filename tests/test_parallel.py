@@ -44,6 +44,36 @@ def test_a_first_job_with_empty_caches(folder, ranks, collector):
     assert energy == pytest.approx(np.full(5, energy[0]), rel=1e-6)
 
 
+UNEVEN_GARBAGE = """
+import gc, firedrake as fd, firedrake_lps as lps
+from firedrake import PETSc
+def solve(comm):
+    u = fd.Function(fd.FunctionSpace(fd.UnitSquareMesh(4, 4, comm=comm), "CG", 1))
+    lps.solve((u - 1) * fd.TestFunction(u.function_space()) * fd.dx == 0, u)
+def leave_garbage(comm):
+    matrix, ksp = PETSc.Mat().createAIJ(4, comm=comm), PETSc.KSP().create(comm)
+    ksp.setOperators(matrix)
+    if comm.rank == 0:
+        del matrix  # as the garbage collector may
+    del ksp
+    PETSc.garbage_cleanup(comm)
+other = fd.COMM_WORLD.Dup()
+for comm in (other, fd.COMM_WORLD):
+    solve(comm)
+    for _ in range(5):
+        gc.collect()
+        PETSc.garbage_cleanup(comm)
+    leave_garbage(comm)
+    PETSc.Vec().create(comm).destroy()
+other.Free()
+PETSc.Sys.Print("done")
+"""
+
+
+def test_a_job_ends_though_only_some_ranks_have_garbage(folder):
+    assert run(*PYTHON, "-c", UNEVEN_GARBAGE, cwd=folder, ranks=2) == "done\n"
+
+
 PARTITIONS = """
 import firedrake as fd, zlib
 for mesh in (fd.UnitSquareMesh(60, 60), fd.UnitCubeMesh(10, 10, 10)):

@@ -25,6 +25,7 @@ from firedrake_lps.backend.forms import (
     is_plain_integral,
     to_reference_cell,
 )
+from firedrake_lps.backend.garbage import free_garbage, release_memory, return_free_memory
 from firedrake_lps.backend.loops import (
     Loop,
     LoopArgument,
@@ -53,14 +54,7 @@ from firedrake_lps.backend.meshes import (
     refinement,
 )
 from firedrake_lps.backend.output import vtk_arrays
-from firedrake_lps.backend.solvers import (
-    PreconditionerContext,
-    lent,
-    release_memory,
-    return_free_memory,
-    set_nullspace,
-    with_default_options,
-)
+from firedrake_lps.backend.solvers import PreconditionerContext, lent, set_nullspace, with_default_options
 from firedrake_lps.backend.tape import as_checkpoint, taped
 from firedrake_lps.backend.types import Expr, Mesh, Nullspace, Parameters, Space
 from firedrake_lps.backend.vectors import (

@@ -1,7 +1,5 @@
 """What Firedrake's own solvers do behind the scenes."""
 
-import ctypes
-import gc
 import weakref
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -14,22 +12,6 @@ from firedrake.petsc import DEFAULT_KSP_PARAMETERS, DEFAULT_SNES_PARAMETERS, PET
 
 from firedrake_lps.backend.matrices import wrap_matrix
 from firedrake_lps.backend.types import Space
-from firedrake_lps.parallel import Comm
-
-
-def release_memory(comm: Comm) -> None:
-    """Free unreachable PETSc objects. In parallel they wait for this collective call."""
-    for _ in range(3):  # a freed solver lets go of Python contexts, which hold matrices in turn
-        gc.collect()
-        PETSc.garbage_cleanup(comm)
-    return_free_memory(comm)
-
-
-def return_free_memory(comm: Comm) -> None:
-    """Give back to the system what temporary arrays and vectors took. The GNU C library would keep it. Collective."""
-    PETSc.garbage_cleanup(comm)
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
 
 
 class _Lent:

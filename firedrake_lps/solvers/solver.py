@@ -204,7 +204,7 @@ class Solver:
             write_values(self._u, before)
             raise
         write_values(self._u, self._x.array_r)
-        PETSc.garbage_cleanup(self._space.comm)  # in parallel, PETSc frees nothing by itself
+        backend.free_garbage(self._space.comm)  # in parallel, PETSc frees nothing by itself
 
     def _check_convergence(self) -> None:
         reason, linear_reason = self.snes.getConvergedReason(), self.snes.ksp.getConvergedReason()

@@ -107,7 +107,7 @@ class Checkpoints:
                 cells.save(file.h5pyfile.create_group(group), own)
         checkpoint_file.seal(temporary, metadata, self._comm)
         on_root(self._comm, lambda: self._commit(temporary, path))
-        PETSc.garbage_cleanup(self._comm)
+        backend.free_garbage(self._comm)
         self.last_step = stepper.step
 
     def _changed_parts(self, replaced_conditions: Iterable[int], has_moved: bool) -> dict[str, fd.Function]:
