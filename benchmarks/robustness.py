@@ -112,7 +112,7 @@ def measure(*case):
     nu.assign(NU * REYNOLDS["steady"] / REYNOLDS["unsteady"])
     for courant in COURANT_NUMBERS:
         flow.state.assign(steady)
-        stepper = lps.TimeStepper(flow, lps.CrankNicolson(), courant / flow._courant_rate(), preset=PRESET)
+        stepper = lps.TimeStepper(flow, lps.CrankNicolson(), courant / flow.formulation.courant_rate(), preset=PRESET)
         statistics = []
         for _ in range(STEPS):
             stepper.advance()

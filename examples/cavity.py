@@ -17,7 +17,7 @@ method = lps.GradientLPS(speed=1, delta0=0.025, alpha0=2)
 
 start = lps.NavierStokes(z, nu=1e-3, bcs=bcs, stabilization=method)
 flow = lps.NavierStokes(z, nu=1e-4, bcs=bcs, stabilization=method)
-stepper = lps.TimeStepper(flow, lps.CrankNicolson(), dt=0.1, rtol=1e-4)
+stepper = lps.TimeStepper(flow, lps.CrankNicolson(), dt=0.125, rtol=1e-2)
 lps.run(stepper, t_end=20, output="cavity-script", resume=True, initial=lambda: lps.solve_steady(start))
 if mesh.comm.rank == 0:
     print(lps.plot_run("cavity-script"))

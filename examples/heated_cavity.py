@@ -1,4 +1,4 @@
-"""The differentially heated cavity at Ra = 10^5: a coupled problem that the package has no model for.
+"""The differentially heated cavity at Ra = 10^5: the Boussinesq equations, as a Model of your own.
 
 Usage: heated_cavity.py [T_END]. A second call resumes, on any number of ranks.
 De Vahl Davis (1983) gives a steady Nusselt number of 4.519.
@@ -16,13 +16,7 @@ nu, diffusivity = sqrt(prandtl / rayleigh), 1 / sqrt(prandtl * rayleigh)  # in u
 coarse = UnitSquareMesh(6, 6, quadrilateral=True)
 coarse.coordinates.interpolate(as_vector([s - 0.1 * sin(2 * pi * s) for s in SpatialCoordinate(coarse)]))
 mesh = lps.refine(coarse, 2)
-Z = MixedFunctionSpace(
-    [
-        VectorFunctionSpace(mesh, "CG", 2, name="velocity"),
-        FunctionSpace(mesh, "CG", 2, name="pressure"),
-        FunctionSpace(mesh, "CG", 2, name="temperature"),
-    ]
-)
+Z = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 2)
 z = Function(Z)
 (u, p, T), (v, q, w) = split(z), TestFunctions(Z)
 wind = lps.lagged(u)
@@ -38,10 +32,10 @@ for field, test in ((u, v), (p, q), (T, w)):
     F += kappa.inner(grad(field), grad(test), weight=0.02 * kappa.mesh_size, quadrature_degree=6)
 
 bcs = [DirichletBC(Z.sub(0), 0, "on_boundary"), DirichletBC(Z.sub(2), 0.5, 1), DirichletBC(Z.sub(2), -0.5, 2)]
-constant_pressure = MixedVectorSpaceBasis(Z, [Z.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm), Z.sub(2)])
 z.subfunctions[2].interpolate(0.5 - SpatialCoordinate(mesh)[0])
 
-stepper = lps.TimeStepper(lps.Model(z, F, bcs=bcs, nullspace=constant_pressure), lps.BDF2(), dt=0.25)
+model = lps.Model(z, F, bcs=bcs, fields={"velocity": "velocity", "pressure": "pressure", "temperature": "scalar"})
+stepper = lps.TimeStepper(model, lps.BDF2(), dt=0.25)
 heat_flux = lps.BoundaryFlux(stepper, 2, "temperature")  # through the cold wall
 summary = lps.run(
     stepper,

@@ -4,25 +4,45 @@
 #     sbatch slurm_requeue.sh FOLDER CASE [OPTION ...]
 #     sbatch slurm_requeue.sh FOLDER SCRIPT.py [ARGUMENT ...]    # which calls lps.run(..., FOLDER, resume=True)
 #
+# In a job array, %a in any of these stands for the index of the task:
+#     sbatch --array=1-4 slurm_requeue.sh re-%a cavity --re %a000
 # LAUNCHER replaces mpiexec, as in: LAUNCHER="srun --mpi=pmix" sbatch ...
 #
 #SBATCH --ntasks=16
 #SBATCH --time=12:00:00
-#SBATCH --signal=B:USR1@600
 #SBATCH --requeue
 #SBATCH --open-mode=append
 set -u
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 SCOTCH_PTHREAD_NUMBER=1
 
+job=$SLURM_JOB_ID
+if [[ -n ${SLURM_ARRAY_JOB_ID:-} ]]; then
+    job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID # one task's own number means the whole array
+    set -- "${@//%a/$SLURM_ARRAY_TASK_ID}"
+fi
+
 folder=${1:?usage: sbatch slurm_requeue.sh FOLDER CASE|SCRIPT.py [OPTION ...]}
 shift
 if [[ ${1:-} == *.py ]]; then
     program=("$@")
-elif [[ -e $folder/summary.json ]]; then
+elif (($# == 0)); then
     program=(-m firedrake_lps resume "$folder")
 else
-    program=(-m firedrake_lps run "$@" --output "$folder")
+    program=(-m firedrake_lps run "$@" --output "$folder" --resume)
 fi
+
+# Each job that requeues itself notes what it began from. One may gain nothing because it compiles, but not two.
+starts=$folder/.requeued
+saved_work() { { ls "$folder/checkpoints"; cat "$folder/first_guesses.h5"; } 2>/dev/null | cksum; }
+end_if_stuck() {
+    [[ $(grep -csxF "$(saved_work)" "$starts") -ge 2 ]] || return 0
+    echo "two jobs in a row gained no step in $folder, so this one is not requeued. Submit it with a longer --time." >&2
+    exit 1
+}
+((${SLURM_RESTART_COUNT:-0} > 0)) || rm -f "$starts"
+end_if_stuck
+start=$(saved_work)
+note_start() { mkdir -p "$folder" && echo "$start" >>"$starts"; }
 
 # Slurm sends TERM to every process, and mpiexec would answer it by killing the ranks. So it gets that blocked.
 deaf='import os, signal, sys; signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM]); os.execvp(sys.argv[1], sys.argv[1:])'
@@ -31,7 +51,6 @@ python3 -c "$deaf" "${launch[@]}" python3 "${program[@]}" &
 launcher=$!
 
 is_warned= is_ended=
-requeue() { [[ -e $folder/STOP ]] || scontrol requeue "$SLURM_JOB_ID"; }
 
 # TERM is the time limit, or scancel, or a pre-emption, after which Slurm requeues by itself.
 # A kill follows, so the requeue cannot wait for the ranks.
@@ -39,7 +58,10 @@ on_term() {
     [[ -z $is_ended ]] || return 0
     is_ended=1
     kill -USR1 $launcher
-    if scontrol show job "$SLURM_JOB_ID" | grep -qE 'JobState=TIMEOUT|Reason=TimeLimit'; then requeue; fi
+    if [[ ! -e $folder/STOP ]] && scontrol show job "$job" | grep -qE 'JobState=TIMEOUT|Reason=TimeLimit'; then
+        note_start
+        scontrol requeue "$job"
+    fi
 }
 trap 'is_warned=1; kill -USR1 $launcher' USR1
 trap on_term TERM
@@ -47,8 +69,10 @@ trap on_term TERM
 # A trap ends the wait, not the job.
 while wait $launcher; status=$?; kill -0 $launcher 2>/dev/null; do :; done
 
-# Above 128, the warning came before the ranks were listening.
+# Above 128, USR1 came before the ranks were listening.
 if [[ -z $is_ended && ! -e $folder/STOP ]] && { ((status == 75)) || [[ -n $is_warned && $status -gt 128 ]]; }; then
-    exec scontrol requeue "$SLURM_JOB_ID"
+    note_start
+    end_if_stuck
+    exec scontrol requeue "$job"
 fi
 exit $status

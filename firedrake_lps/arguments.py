@@ -27,6 +27,9 @@ def parser() -> argparse.ArgumentParser:
         run.add_argument(
             "--output", metavar="DIR", help=f"the run folder (default: a new one named {name}, {name}-2, ...)"
         )
+        run.add_argument(
+            "--resume", action="store_true", help="if --output holds a run, continue it with the options given here"
+        )
         _add_case_options(run, case)
         _add_run_options(run)
     resume = actions.add_parser(
@@ -45,6 +48,7 @@ def parser() -> argparse.ArgumentParser:
         action.add_argument("folder", metavar="DIR", help="the run folder")
     check = actions.add_parser("check", help="try this installation, under the launcher that a job will use")
     check.add_argument("folder", metavar="DIR", nargs="?", default=".", help="where runs are to go (default: here)")
+    _add_mesh_options(actions.add_parser("mesh", help="check a mesh file, list its names, and draw its boundaries"))
     actions.add_parser("list", help="show the cases")
     return top
 
@@ -54,9 +58,21 @@ def headline(case: type[Case]) -> str:
     return (case.__doc__ or "").splitlines()[0]
 
 
+def _add_mesh_options(mesh: argparse.ArgumentParser) -> None:
+    mesh.add_argument("mesh", metavar="FILE", help="the mesh. A .geo file is a program, and is run")
+    mesh.add_argument("--scale", type=float, default=1.0, metavar="X", help="multiplies the coordinates")
+    mesh.add_argument(
+        "--join", action=argparse.BooleanOptionalAction, help="whether boundaries that lie back to back become one"
+    )
+    mesh.add_argument("--tag-files", nargs="+", metavar="FILE", help="DOLFIN's files of facet and cell tags")
+    mesh.add_argument("--file", metavar="PNG", help="the picture (default: NAME-boundaries.png, here)")
+
+
 def _add_case_options(run: argparse.ArgumentParser, case: type[Case]) -> None:
     group, types = run.add_argument_group("the flow"), typing.get_type_hints(case)
     for field in dataclasses.fields(case):
+        if field.name in case.unused_options:
+            continue
         description = option_metadata(case, field.name)["help"]
         kind: Any = (*typing.get_args(types[field.name]), types[field.name])[0]
         if kind is bool:
@@ -88,6 +104,6 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
         "--fields-format", choices=FIELD_FORMATS, help="a file for each rank (the default), or one for all"
     )
     group.add_argument(
-        "--walltime", metavar="HH:MM:SS", help="checkpoint and exit with 75 before this much time has passed"
+        "--walltime", metavar="HH:MM:SS", help="checkpoint and exit with 75 within this time, in any of Slurm's formats"
     )
     group.add_argument("--quiet", action="store_true", help="show warnings and errors only")

@@ -97,7 +97,8 @@ def _kernel_cache(comm: Comm, folder: Path) -> str:
     if on_any_rank(comm, not os.access(existing, os.W_OK)):
         raise LPSError(f"cannot write to {cache}. Point PYOP2_CACHE_DIR and FIREDRAKE_TSFC_KERNEL_CACHE_DIR elsewhere.")
     number = comm.bcast(time.time_ns() % 10**9)  # new, so that the compiler has to run
-    if on_any_rank(comm, backend.compile_library(f"int number(void) {{ return {number}; }}", comm).number() != number):
+    library = backend.Toolchain.of(comm).library(f"int number(void) {{ return {number}; }}")
+    if on_any_rank(comm, library.symbols.number() != number):
         raise LPSError(f"a rank has loaded another kernel than was compiled. Empty {cache}.")
     return f"{cache} takes new kernels"
 

@@ -11,7 +11,7 @@ import time
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from firedrake_lps import arguments
 from firedrake_lps.cases import Case, all_cases
@@ -86,10 +86,14 @@ def _check(options: argparse.Namespace, comm: Comm) -> None:
 
 def _simulate(options: argparse.Namespace, comm: Comm) -> None:
     keywords = _run_keywords(options)
-    case, folder, stored = (_new_run if options.action == "run" else _stored_run)(options, comm)
+    folder = options.folder if options.action == "resume" else options.output
+    if options.action == "run" and options.resume and folder is None:
+        raise InputError("--resume needs --output, the folder to look for a run in")
+    resumes = options.action == "resume" or (options.resume and on_root(comm, RunFolder(folder).holds_run))
+    case, folder, stored = _stored_run(RunFolder(folder), options, comm) if resumes else _new_run(options, comm)
     log(comm, logging.INFO, f"{case.name}: writing to {folder}")
     try:
-        summary = case.run(folder, resume=options.action == "resume", progress=not options.quiet, **stored | keywords)
+        summary = case.run(folder, resume=resumes, progress=not options.quiet, **stored | keywords)
     finally:
         if comm.rank == 0 and options.action == "run" and options.output is None and not any(folder.iterdir()):
             folder.rmdir()
@@ -111,9 +115,7 @@ def _run_keywords(options: argparse.Namespace) -> dict[str, Any]:
 def _new_run(options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, dict[str, Any]]:
     from firedrake_lps.runs.storage.checkpoint_file import find_checkpoint
 
-    names = [field.name for field in dataclasses.fields(options.case)]
-    values = {name: value for name in names if (value := getattr(options, name)) is not None}
-    case = options.case.resolved(**values)
+    case = options.case.resolved(**_given_options(options, options.case))
     if options.start_from is not None:
         stored_time = find_checkpoint(Path(options.start_from), comm)[1]["t"]
         if case.keep_time and case.t_end < stored_time:
@@ -125,27 +127,51 @@ def _new_run(options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, dict[
     return case, Path(options.output), {}
 
 
-def _stored_run(options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, dict[str, Any]]:
+def _given_options(options: argparse.Namespace, case: type[Case]) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(case)]
+    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
+
+
+def _stored_command(folder: RunFolder, comm: Comm) -> dict[str, Any]:
+    """Return what began a run. The summary has the latest options, and each checkpoint those of its time."""
     from firedrake_lps.runs.storage.checkpoint_file import find_checkpoint
 
-    folder = RunFolder(options.folder)
     on_root(comm, folder.require_run)
-    summary = on_root(comm, folder.read_summary)
-    command = (summary if "command" in summary else find_checkpoint(folder.path, comm)[1])["command"] or {}
-    if command.get("case") not in all_cases():
+    command = on_root(comm, folder.read_summary).get("command")
+    if not _is_case_command(command):
+        command = find_checkpoint(folder.path, comm)[1]["command"]
+    if not _is_case_command(command):
         raise InputError(f"{folder.path} was written by a script. Run that script again, with resume=True.")
-    values = command["options"] | ({} if options.t_end is None else {"t_end": options.t_end, "steady": False})
-    if options.t_end is not None:
-        values |= {name: Case.__dataclass_fields__[name].default for name in ("eigenmodes", "near_frequency")}
-    if options.dt is not None:
-        values["dt"] = options.dt
-    if options.tolerance is not None:
-        fixed = dict.fromkeys(field.name for field in dataclasses.fields(StepLimits))
-        values |= fixed if options.tolerance == 0 else {"tolerance": options.tolerance}
+    return cast(dict[str, Any], command)
+
+
+def _is_case_command(command: Any) -> bool:
+    case = all_cases().get(str(command.get("case"))) if isinstance(command, dict) else None
+    if case is None or not all(isinstance(command.get(part), dict) for part in ("options", "run")):
+        return False
+    defaults = {field.name: field.default for field in dataclasses.fields(case)}
+    values = command["options"].items()
+    return all(name in defaults and (value is not None or defaults[name] is None) for name, value in values)
+
+
+def _stored_run(folder: RunFolder, options: argparse.Namespace, comm: Comm) -> tuple[Case, Path, dict[str, Any]]:
+    """Return the stored case with the options that are given now. The resume refuses those of another problem."""
+    command = _stored_command(folder, comm)
+    case, values = all_cases()[command["case"]], command["options"]
+    if getattr(options, "case", case) is not case:
+        raise InputError(f"{folder.path} holds a run of {case.name}. Name that case, or choose another output folder.")
+    given = _given_options(options, case)
+    if "start_from" in given and os.path.abspath(given.pop("start_from")) != values["start_from"]:
+        raise InputError(f"{folder.path} did not start from {options.start_from}. Choose another output folder.")
+    if "t_end" in given:
+        values |= {name: Case.__dataclass_fields__[name].default for name in ("steady", "eigenmodes", "near_frequency")}
+    values |= given
+    if given.get("tolerance") == 0:
+        values |= dict.fromkeys(field.name for field in dataclasses.fields(StepLimits))
     stored = {name: value for name, value in command["run"].items() if value is not None}
     if options.fields_every is not None or options.fields_interval is not None:  # either replaces the other
         stored = {name: value for name, value in stored.items() if name not in ("fields_every", "fields_interval")}
-    return all_cases()[command["case"]](**values), folder.path, stored
+    return case(**values), folder.path, stored
 
 
 def _end_together(comm: Comm, message: str) -> None:
@@ -183,8 +209,21 @@ def _plot(options: argparse.Namespace) -> list[str]:
     return [f"wrote {plot_run(options.folder, options.file)}"]
 
 
+def _mesh(options: argparse.Namespace) -> list[str]:
+    from firedrake_lps.meshes.files.checked import read_checked
+    from firedrake_lps.meshes.files.report import describe, draw
+
+    path, scale = Path(options.mesh), require_positive("--scale", options.scale)
+    tag_files = options.tag_files and [Path(other) for other in options.tag_files]
+    mesh = read_checked(path, scale=scale, join=options.join, tag_files=tag_files)
+    print(*describe(mesh), sep="\n", flush=True)  # also if the picture cannot be written
+    picture = Path(options.file or f"{Path(path.name.removesuffix('.gz')).stem}-boundaries.png")
+    draw(mesh, path.name, picture)
+    return [f"wrote {picture}"]
+
+
 def _list(options: argparse.Namespace) -> list[str]:
-    return [f"{name:14}{arguments.headline(case)}" for name, case in all_cases().items()]
+    return [f"{name:17}{arguments.headline(case)}" for name, case in all_cases().items()]
 
 
-_REPORTS = {"info": _info, "plot": _plot, "list": _list}
+_REPORTS = {"info": _info, "plot": _plot, "mesh": _mesh, "list": _list}

@@ -14,6 +14,8 @@ _BYTES_PER_CELL = {1: 500, 2: 1000, 3: 2000}
 _VECTOR_BYTES, _ENTRY_BYTES = {1: 1200, 2: 800, 3: 600}, {1: 6, 2: 4, 3: 6}  # of an unknown; of a factor's entry
 _ALGEBRAIC_BYTES = {1: 0, 2: 1100, 3: 3000}  # for each unknown at a vertex
 _MORE_FILL = 4  # the factors of ILU(1) over those of ILU(0)
+_ON_LINES = 40  # blocks in a row of the factors at a high degree, with those of the coarser levels
+_SPLIT_BYTES = 1100  # of an unknown
 _PLANE_FILL, _SPACE_FILL = 320, 1000
 
 
@@ -29,6 +31,12 @@ class ProblemSize:
     cells: int | None = None
     has_more_fill: bool = False  # whether multigrid has ILU(1) on every level
     copies: int = 1  # of the unknowns in one factorization; a complex shift needs two
+    has_equal_orders: bool = True
+
+    @property
+    def smooths_on_lines(self) -> bool:
+        """Whether multigrid factorizes only the couplings along the lines of nodes."""
+        return self.dimension == 3 and self.degree > 2 and self.has_equal_orders and not self.is_simplex
 
     def needed_bytes(self, preset: str, ranks: int) -> float:
         """Estimate the peak memory of a flow over all ranks. The constants are fitted to benchmarks/step_cost.py."""
@@ -36,10 +44,14 @@ class ProblemSize:
         cells_per_vertex = math.factorial(d) if self.is_simplex else 1
         cells = self.cells or n / (d + 1) / self.degree**d * cells_per_vertex
         at_vertices = min((d + 1) * cells / cells_per_vertex, n)
-        if preset == "multigrid":
+        if preset == "split":
+            solver: float = n * _SPLIT_BYTES
+        elif preset == "multigrid":
             k = min((n / at_vertices) ** (1 / d), self.degree)  # a Taylor-Hood pair lies between two degrees
             neighbours = (k + 2) ** 3 * 0.45**self.is_simplex if d == 3 else (2 * k + 2) ** d * 0.75**self.is_simplex
-            solver = n * (_VECTOR_BYTES[d] + _ENTRY_BYTES[d] * (d + 1) * neighbours * _MORE_FILL**self.has_more_fill)
+            neighbours = _ON_LINES if self.smooths_on_lines and not self.has_more_fill else neighbours
+            fill = _MORE_FILL if self.has_more_fill and not self.smooths_on_lines else 1
+            solver = n * (_VECTOR_BYTES[d] + _ENTRY_BYTES[d] * (d + 1) * neighbours * fill)
             solver += at_vertices * _ALGEBRAIC_BYTES[d] * (not self.is_refined)
         else:
             coupled = min(n, at_vertices * self.degree**d)  # bubbles cause no fill

@@ -1,3 +1,4 @@
+import logging
 import os
 import shutil
 import sys
@@ -15,6 +16,9 @@ import commands  # noqa: F401 (it copies the environment before MPI starts)
 
 arguments, sys.argv[1:] = sys.argv[1:], []  # keep pytest's options from PETSc
 from firedrake import COMM_WORLD  # noqa: E402
+from pyop2.configuration import configuration  # noqa: E402
+
+from firedrake_lps.backend import waiting  # noqa: E402
 
 sys.argv[1:] = arguments
 
@@ -22,6 +26,25 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def log_level_of_a_script():
+    """Undo what a test of the command has set."""
+    logging.getLogger("firedrake_lps").setLevel(logging.NOTSET)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def wait_is_explained():
+    """Or the test that happens to be compiling at that moment would print a line more."""
+    waiting.compiling._is_explained = True
+
+
+@pytest.fixture(params=[2, 4, 8])
+def lanes(request, monkeypatch):
+    """Compile for each width of SIMD vectors, whatever this processor has."""
+    monkeypatch.setitem(configuration, "cflags", f"{configuration['cflags']} -DLANES={request.param}")
+    return request.param
 
 
 @pytest.fixture

@@ -2,12 +2,16 @@
 
 import json
 
+import firedrake as fd
 import numpy as np
 import pytest
 from commands import CLI, PYTHON, ROOT, run
+from matplotlib.image import imread
 
 import firedrake_lps as lps
+from firedrake_lps.cases import all_cases
 from firedrake_lps.cli import main
+from firedrake_lps.runs.stopping import walltime_seconds
 
 COLUMNS = (
     "step,t,kinetic_energy,physical_dissipation,artificial_dissipation,divergence,"
@@ -90,6 +94,50 @@ def test_runs_are_never_overwritten_and_can_be_extended_and_drawn(folder, monkey
     assert len(lps.read_history("cavity")["t"]) == 5
     assert [main(["plot", "cavity", "--file", "a.png"]), main(["resume", "absent"]), main(["info", "."])] == [0, 2, 2]
     assert (folder / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_same_command_with_resume_goes_on_with_its_options(folder, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    job = ["run", "cavity", "--output", "job", "--resume"]
+    assert main([*job, "--cells", "4", "--t-end", "0.1", "--fields-every", "0"]) == 0
+    assert main([*job, "--t-end", "0.2", "--dt", "0.025", "--walltime", "2-12:00"]) == 0
+    assert lps.read_history("job")["t"] == pytest.approx([0, 0.05, 0.1, 0.125, 0.15, 0.175, 0.2])
+    refused = {
+        "nu was": [*job, "--re", "5"],
+        "holds a run of cavity": ["run", "step", *job[2:]],
+        "did not start from": [*job, "--start-from", "other"],
+        "needs --output": ["run", "cavity", "--resume"],
+    }
+    for cause, command in refused.items():
+        assert main(command) == 2
+        assert cause in capsys.readouterr().err
+    summary = json.loads((folder / "job/summary.json").read_text())
+    summary["command"]["options"]["re"] = None
+    (folder / "job/summary.json").write_text(json.dumps(summary))
+    (folder / "job/history.csv").write_bytes(bytes(100))
+    assert [main(["plot", "job"]), main(["info", "job"]), main(["resume", "job", "--t-end", "0.25"])] == [0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    {"90": 5400, "30:00": 1800, "1:02:03": 3723, "2-12": 216000, "2-12:30": 217800, "1-0:0:1": 86401}.items(),
+)
+def test_a_wall_time_is_read_as_slurm_reads_it(text, seconds):
+    assert walltime_seconds(text) == seconds
+
+
+@pytest.mark.parametrize("sides", [(1e6, 1), (1e-3, 1e3), (1, 1)])
+def test_a_domain_of_any_proportions_is_drawn(folder, sides):
+    mesh = fd.RectangleMesh(12, 40, *sides, quadrilateral=True)
+    u = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(mesh.coordinates / fd.Constant(max(sides)))
+    model = lps.Model(u, fd.inner(lps.Dt(u) + u, fd.TestFunction(u.function_space())) * fd.dx(degree=2))
+    lps.run(lps.TimeStepper(model, lps.BDF2(), 0.1), 0.1, folder, fields_every=0, progress=False)
+    picture = imread(lps.plot_run(folder))[..., :3]
+    assert (np.ptp(picture, axis=2) > 0.1).mean() > 0.15  # the share of pixels with a colour
+
+
+def test_every_case_is_exported():
+    assert all(getattr(lps, case.__name__) is case for case in all_cases().values())
 
 
 def test_questions_are_answered_without_firedrake(folder):

@@ -42,10 +42,12 @@ def test_the_manuals_commands_parse_and_name_files_that_exist():
 @pytest.mark.slow
 def test_the_cavity_script_is_the_main_job(folder):
     run(*PYTHON, ROOT / "examples/cavity.py", cwd=folder, ranks=2)
-    lps.Cavity.resolved(t_end=1).run(folder / "command", fields_every=0, progress=False)
+    # On as many ranks, for the steps' solves stop early, and where they stop depends on the partition.
+    command = "import firedrake_lps as lps; lps.Cavity.resolved(t_end=1).run('command', fields_every=0)"
+    run(*PYTHON, "-c", command, cwd=folder, ranks=2)
     script, command = (lps.read_history(folder / name)["kinetic_energy"] for name in ("cavity-script", "command"))
-    assert len(script) == 201
-    assert script[:11] == pytest.approx(command, rel=1e-5)
+    assert len(script) == 161
+    assert script[:9] == pytest.approx(command, rel=1e-5)
 
 
 @pytest.mark.slow
@@ -87,3 +89,9 @@ def test_the_inverse_example_recovers_its_viscosity_and_inflow(folder):
     output = run(*PYTHON, ROOT / "examples/recover_inflow.py", cwd=folder, ranks=2)
     found = re.search(r"viscosity and inflow: (.*)", output)[1].split()
     assert [*map(float, found)] == pytest.approx([1, 1, 0.3], abs=0.005)
+
+
+@pytest.mark.slow
+def test_the_fin_gives_off_the_heat_of_its_chip(folder):
+    output = run(*PYTHON, ROOT / "examples/cooled_fin.py", cwd=folder, ranks=2)
+    assert float(re.search(r"gives off ([\d.]+)", output)[1]) == pytest.approx(500 * 0.004, rel=1e-3)

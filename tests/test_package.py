@@ -21,7 +21,19 @@ from firedrake_lps.runs.options import CaseKeywords
 from firedrake_lps.solvers.solver import SolverKeywords
 
 LAYERS = (
-    *("errors", "parallel", "memory", "backend", "meshes", "compiler", "projection", "assembly", "stabilization"),
+    *(
+        "errors",
+        "parallel",
+        "memory",
+        "neighbours",
+        "pixels",
+        "backend",
+        "meshes",
+        "compiler",
+        "projection",
+        "assembly",
+        "stabilization",
+    ),
     *(
         "models",
         "solvers",
@@ -34,6 +46,7 @@ LAYERS = (
         "arguments",
         "cli",
         "__main__",
+        "__init__",
     ),
 )
 PIP = (*PYTHON, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "--no-index")
@@ -63,8 +76,8 @@ def test_an_installed_copy_runs_the_main_job(repository, folder, kind):
     run(*PIP, "--target", "site", source, cwd=folder, env=elsewhere)
     assert all((folder / "site/firedrake_lps" / name).exists() for name in ("py.typed", "__init__.pyi"))
     assert str(folder) in run(*PYTHON, "-c", "import firedrake_lps as p; print(p.__file__)", cwd=folder, env=elsewhere)
-    job = ("run", "cavity", "--t-end", 0.1, "--fields-every", 0)
-    assert "finished at t = 0.1" in run(folder / "site/bin/firedrake-lps", *job, cwd=folder, env=elsewhere)
+    job = ("run", "cavity", "--t-end", 0.25, "--fields-every", 0)
+    assert "finished at t = 0.25" in run(folder / "site/bin/firedrake-lps", *job, cwd=folder, env=elsewhere)
 
 
 def test_the_installer_is_silent_when_warm_and_execs_in_the_callers_folder(folder):

@@ -143,3 +143,13 @@ def test_onset(values):
     assert found["cylinder: critical Reynolds number"] == pytest.approx(46.7, rel=0.02)
     assert found["cylinder: Strouhal number"] == pytest.approx(0.117, rel=0.02)
     assert found["cavity, 32^2: critical Reynolds number"] == pytest.approx(8018, rel=0.15)
+
+
+def test_natural_convection(values):
+    found = values("natural_convection")
+    assert found["square, Ra = 1e+06: Nusselt number"] == pytest.approx(8.825, rel=0.005)
+    assert found["square, Ra = 1e+07: Nusselt number"] == pytest.approx(16.523, rel=0.005)
+    assert found["Blankenbach 2a: Nusselt number"] == pytest.approx(10.066, rel=0.01)
+    assert found["Blankenbach 2a: norm of the velocity"] == pytest.approx(480.43, rel=0.01)
+    assert found["at rest, Q1/Q1, linear, as buoyancy: mean speed"] < 1e-12
+    assert found["at rest, Q1/Q1, linear, as forcing: mean speed"] > 1e-4

@@ -17,10 +17,10 @@ import firedrake_lps as lps
 HERE = Path(__file__).parent
 # The cheapest settings found for each code, from coarse to fine.
 OURS = (
-    "--cells 24 --grading 0.92 --delta0 0.02 --dt 0.1 --rtol 1e-3",
+    "--cells 16 --pair 3/3 --grading 0.96 --delta0 0.005 --alpha0 1 --dt 0.125 --rtol 1e-2",
     "",
-    "--cells 48 --grading 0.95 --delta0 0.001 --alpha0 1 --dt 0.05 --rtol 1e-3",
-    "--cells 48 --grading 0.95 --delta0 0.001 --alpha0 1 --dt 0.025 --rtol 1e-3",
+    "--cells 24 --pair 3/3 --grading 0.96 --delta0 0.0003 --alpha0 1 --dt 0.033 --rtol 1e-2",
+    "--cells 48 --grading 0.95 --delta0 0.001 --alpha0 1 --dt 0.025 --rtol 1e-2",
 )
 THEIRS = (
     "--cells 10 --order 3 --dt 0.00625",
@@ -66,7 +66,7 @@ def main():
                 axes.annotate("default", points[-1], xytext=(6, 4), textcoords="offset points")
         axes.loglog(*zip(*points, strict=True), "o-", label=name)
     axes.set(xlabel="seconds of stepping on one core", ylabel="largest error of the energy, %")
-    for axis, ticks in ((axes.xaxis, [1, 2, 5, 10, 20, 50]), (axes.yaxis, [0.2, 0.4, 1, 2])):
+    for axis, ticks in ((axes.xaxis, [0.5, 1, 2, 5, 10, 20]), (axes.yaxis, [0.2, 0.4, 1, 2])):
         axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
         axis.set_ticks([], minor=True)
     axes.grid(alpha=0.3)

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
-from firedrake_lps.analysis.links import LINKS, Link, Sum
+from firedrake_lps.analysis.links import Link, Sum, link_of
 from firedrake_lps.assembly.arrays import values_of, write_values
 from firedrake_lps.assembly.vectors import VectorAssembler
 from firedrake_lps.backend import Expr
@@ -31,7 +31,7 @@ class Chain:
         found = [field for field in self._fields if function in set(fields.all_coefficients([field.operand]))]
         for field in found:
             if field not in self._links:
-                self._links[field] = LINKS[type(field)](field)
+                self._links[field] = link_of(field)
         return [self._links[field] for field in found]
 
     def refresh(self) -> None:
@@ -42,7 +42,7 @@ class Chain:
 
     def sums(self, form: LPSForm) -> list[Sum]:
         """Return what assembles a derivative, unless it is zero."""
-        if is_empty(form.plain) and not form.terms:
+        if form.is_zero():
             return []
         terms = [term.map(lambda factor: ufl.replace(factor, self._guards)) for term in form.terms]
         plain = None if is_empty(form.plain) else ufl.replace(form.plain, self._guards)

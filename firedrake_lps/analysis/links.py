@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 from firedrake_lps import backend
+from firedrake_lps.assembly.integrals import DomainIntegral
 from firedrake_lps.assembly.vectors import PointSum, VectorAssembler
 from firedrake_lps.backend import Expr, Space
 from firedrake_lps.meshes import reference
@@ -77,11 +78,14 @@ class _MeanLink(Link):
         self.space = fd.FunctionSpace(backend.mesh_of(cells), "CG", 1)
         self._by_vertex, self._by_cell = fd.Function(self.space), fd.Function(cells)
         hat, vertices = fd.TestFunction(self.space), reference.lattice(field.patches.cell, 1)
-        self._volumes = self.summed(hat)().dat.data_ro
+        self._hat_integrals = self.summed(hat)
         self._to_cells, self._to_vertices = (
             PointSum(field.patches, vertices, product / len(vertices.points))
             for product in (self._by_vertex * fd.TestFunction(cells), self._by_cell * hat)
         )
+
+    def refresh(self) -> None:
+        self._volumes = self._hat_integrals().dat.data_ro
 
     def summed(self, expression: Expr) -> Sum:
         assembler = VectorAssembler(expression * ufl.dx(degree=self.field.options["degree"]))
@@ -96,4 +100,24 @@ class _MeanLink(Link):
         weights.dat.data_wo[:] = self._to_vertices().dat.data_ro / self._volumes
 
 
-LINKS: dict[type[PatchField], type[Link]] = {PatchMaximum: _MaximumLink, NeighbourhoodMean: _MeanLink}
+class _IntegralLink(Link):
+    def __init__(self, field: PatchField) -> None:
+        super().__init__(field)
+        self.space = field.function_space()
+
+    def summed(self, expression: Expr) -> Sum:
+        assembler = VectorAssembler(expression * self.field.options["measure"])
+        return lambda: assembler(refresh=False)
+
+    def forward(self, sums: fd.Cofunction, change: fd.Function) -> None:
+        change.dat.data_wo[:] = sums.comm.allreduce(sums.dat.data_ro.sum())
+
+    backward = forward  # type: ignore[assignment]
+
+
+_LINKS = {PatchMaximum: _MaximumLink, NeighbourhoodMean: _MeanLink, DomainIntegral: _IntegralLink}
+
+
+def link_of(field: PatchField) -> Link:
+    """Return the link for a field's kind."""
+    return next(link(field) for kind, link in _LINKS.items() if isinstance(field, kind))

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import firedrake as fd
 import numpy as np
+import ufl
 
 from firedrake_lps import backend
 
@@ -24,3 +26,10 @@ def write_values(function: Any, array: np.ndarray) -> None:
         target[:] = array[start : start + len(target)]
         start += len(target)
     backend.share_reals(function)
+
+
+def holding(space: backend.Space, array: np.ndarray) -> Any:
+    """Return a new Function or Cofunction with such an array's values."""
+    result = fd.Cofunction(space) if ufl.duals.is_dual(space) else fd.Function(space)
+    write_values(result, array)
+    return result

@@ -70,8 +70,10 @@ def assemble(
 def _matrix(form: LPSForm, bcs: tuple[fd.DirichletBC, ...], mat_type: str, parameters: dict[str, Any] | None) -> Any:
     if mat_type == "matfree":
         operator = MatrixFreeOperator(form, bcs, parameters)
-        matrix = backend.wrap_matrix(form.arguments(), operator(), bcs)
-        matrix.operator = operator  # keeps it alive
+        # The operator's own matrix does not keep it alive, but a user may keep nothing but `petscmat`.
+        owner = PETSc.Mat().createPython(operator().getSizes(), operator, comm=operator.petsc.comm)
+        owner.assemble()
+        matrix = backend.wrap_matrix(form.arguments(), owner, bcs)
     else:
         assembler = MatrixAssembler(form, bcs, mat_type, parameters)
         assembler()
@@ -88,7 +90,6 @@ def _overwrite(old: Any, new: Any) -> Any:
     if not isinstance(old, fd.MatrixBase) or spaces[0] != spaces[1] or old.mat_type != new.mat_type:
         raise InputError(f"tensor must be a matrix of type {new.mat_type!r} on the form's spaces. Leave it out.")
     if new.mat_type == "matfree":
-        old.operator = new.operator
         old.petscmat.setPythonContext(new.petscmat.getPythonContext())
         old.petscmat.assemble()
     else:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -15,7 +16,7 @@ from firedrake_lps.assembly.workload import Workload
 from firedrake_lps.backend import Parameters
 from firedrake_lps.compiler.matrix_kernel import MatrixKernel
 from firedrake_lps.errors import InputError
-from firedrake_lps.projection.algebra import action
+from firedrake_lps.projection.algebra import action, replace
 from firedrake_lps.projection.forms import LPSForm
 
 
@@ -32,7 +33,7 @@ class MatrixAssembler:
             )
         if any(map(backend.has_reals, spaces)):
             raise InputError('a matrix with LPS terms and unknowns in the Real space needs mat_type="matfree"')
-        self._work = work = Workload(form, parameters, batched=not form._couples_cells)
+        self._work = work = Workload(form, parameters)
         if work.vectors:
             raise InputError(
                 "a bilinear form cannot hold an assembled matrix, an interpolation or an external operator here. "
@@ -68,6 +69,7 @@ class MatrixFreeOperator:
 
     def __init__(self, form: LPSForm, bcs: Sequence[fd.DirichletBC] = (), parameters: Parameters = None) -> None:
         spaces = [argument.function_space() for argument in form.arguments()]
+        self._definition = form, bcs, parameters
         self._direction = fd.Function(spaces[1])
         self._action = VectorAssembler(action(form, self._direction), parameters)
         self._rows, columns = (constrained_rows(space, bcs) for space in spaces)
@@ -89,6 +91,18 @@ class MatrixFreeOperator:
         """Set y = A x, for PETSc."""
         with backend.writing(y) as values:
             self.multiply(x.array_r, values)
+
+    def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y = A^T x, for PETSc."""
+        self._transposed.mult(matrix, x, y)
+
+    @cached_property
+    def _transposed(self) -> "MatrixFreeOperator":
+        """It shares the patch fields, so it is always as current as this one."""
+        form, bcs, parameters = self._definition
+        test, trial = form.arguments()
+        swapped = {test: fd.Argument(test.function_space(), 1), trial: fd.Argument(trial.function_space(), 0)}
+        return MatrixFreeOperator(replace(form, swapped), bcs, parameters)
 
     def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
         """Do the same with the owned entries."""

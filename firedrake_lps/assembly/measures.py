@@ -21,6 +21,7 @@ def weighted_sums(weights: Any, source: Any) -> np.ndarray:
     return source.comm.allreduce(weights @ values_of(source))
 
 
+@taped("readings:root")
 def root(square: float) -> float:
     """Return the root of a square that rounding may have made negative."""
     return max(square, 0.0) ** 0.5

@@ -19,14 +19,14 @@ from firedrake_lps.projection.forms import Form, as_lps_form
 class FunctionalAssembler:
     """Evaluates a form with no test function, as often as needed."""
 
-    def __init__(self, form: Form, parameters: dict[str, Any] | None = None, *, batched: bool = True) -> None:
+    def __init__(self, form: Form, parameters: dict[str, Any] | None = None) -> None:
         self.form = as_lps_form(form)
-        self._work = work = Workload(self.form, parameters, batched=batched)
+        self._work = work = Workload(self.form, parameters)
         self._remainder = None if work.remainder is None else backend.form_assembler(work.remainder, parameters)
         self._loops = [(kernel.writer.patches, *integral_loop(kernel)) for kernel in work.kernels]
 
     def by_patch(self) -> list[tuple[Patches, np.ndarray]]:
-        """Return each kernel's integral over each of its patches, or batches."""
+        """Return each kernel's integral over each of its patches."""
         self._work.refresh()
         for _, _, loop in self._loops:
             loop()
@@ -73,8 +73,8 @@ class PointSum:
     def __init__(self, patches: Patches, rule: Rule, expression: backend.Expr) -> None:
         form = expression * ufl.dx(domain=patches.mesh)
         self._result = fd.Cofunction(form.arguments()[0].function_space().dual())
-        kernel = Kernel(KernelWriter(patches.vectorized, rule), is_weighted=False)
-        kernel.add_integral(*form.integrals())
+        kernel = Kernel(KernelWriter(patches, rule), is_weighted=False)
+        kernel.add(*kernel.writer.lower(expression))
         self._loop = vector_loop(kernel, self._result)
 
     def __call__(self) -> fd.Cofunction:

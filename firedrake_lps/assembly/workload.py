@@ -5,15 +5,15 @@ from typing import Any
 
 import ufl
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from firedrake_lps import backend
 from firedrake_lps.compiler.kernel import Kernel
+from firedrake_lps.compiler.scalars import TEST, TRIAL
 from firedrake_lps.compiler.writer import KernelWriter
 from firedrake_lps.errors import InputError
 from firedrake_lps.meshes import reference
+from firedrake_lps.meshes.facet_cells import FacetCells
+from firedrake_lps.meshes.facets import Facets, counted_once
 from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.projection import fields
 from firedrake_lps.projection.forms import LPSForm, is_empty
@@ -23,12 +23,14 @@ from firedrake_lps.projection.weights import WeightCheck
 class Workload:
     """A form as patch kernels, a `remainder` for Firedrake's assembler, and `vectors` to add: Cofunctions and the like.
 
-    An ordinary integral over all cells goes to a patch kernel if it names its quadrature degree,
-    and if the kernel is sure to give what Firedrake would. If `batched`, small patches share a kernel's lanes.
+    An ordinary integral over all cells, or over exterior facets, goes to a patch kernel if it names its quadrature
+    degree, and if the kernel is sure to give what Firedrake would. With an element for `at_nodes_of`, the kernels take
+    its nodes for their points, whatever the degree.
     """
 
-    def __init__(self, form: LPSForm, parameters: dict[str, Any] | None = None, *, batched: bool = True) -> None:
-        self._batched = batched
+    def __init__(self, form: LPSForm, parameters: dict[str, Any] | None = None, *, at_nodes_of: Any = None) -> None:
+        self._collocated = at_nodes_of
+        self._arguments = sum((TEST, TRIAL)[: len(form.arguments())])
         self._fields = fields.patch_fields(form.expressions())
         self._checks = [WeightCheck(t.weight, t.patches) for t in form.terms if not extract_arguments(t.weight)]
         self._functions = fields.all_coefficients(form.expressions())
@@ -41,7 +43,10 @@ class Workload:
             kernel = self._kernel(term.patches, term.quadrature_degree, term.exponents is None)
             kernel.add_term(term.exponents, term.weight, term.left, term.right)
         left_over = [integral for integral in self._integrals(form) if not self._join(integral)]
-        self.remainder = ufl.Form(left_over) if left_over else None
+        left_over = list(expand_derivatives(ufl.Form(left_over)).integrals()) if left_over else []
+        for integral in left_over:
+            _check_rank(extract_arguments(integral.integrand()), form)
+        self.remainder = ufl.Form(counted_once(left_over)) if left_over else None
         self.kernels = [kernel for kernel in self._kernels.values() if kernel.integrand is not kernel.writer.graph.zero]
 
     def refresh(self) -> None:
@@ -52,12 +57,17 @@ class Workload:
             check()
 
     def _kernel(self, patches: Patches, degree: int, filtered: bool) -> Kernel:
-        patches = patches.vectorized if self._batched and not filtered else patches
         key = (patches, degree, filtered)
         if key not in self._kernels:
-            cell = self._split_cells[0] if self._split_cells else patches.cell
-            self._kernels[key] = Kernel(KernelWriter(patches, reference.quadrature(cell, degree)))
+            self._kernels[key] = Kernel(KernelWriter(patches, self._rule(patches, degree)))
         return self._kernels[key]
+
+    def _rule(self, patches: Patches, degree: int) -> Any:
+        on_facet = isinstance(patches, FacetCells)
+        if self._collocated is not None:
+            return reference.nodal_quadrature(self._collocated, on_facet=on_facet)
+        cell = self._split_cells[0] if self._split_cells else patches.cell
+        return (reference.facet_quadrature if on_facet else reference.quadrature)(cell, degree)
 
     def _integrals(self, form: LPSForm) -> Iterator[ufl.Integral]:
         plain = form.plain
@@ -69,32 +79,44 @@ class Workload:
                 _check_rank(part.arguments(), form)
                 self.vectors.append((scale, part))
                 continue
-            for integral in expand_derivatives(scale * part).integrals():
-                _check_rank(extract_arguments(integral.integrand()), form)
-                yield integral
+            yield from (part if isinstance(scale, int) and scale == 1 else scale * part).integrals()
 
     def _join(self, integral: ufl.Integral) -> bool:
         """Put an integral into a kernel if it can go there."""
         degree = integral.metadata().get("quadrature_degree")
-        if (integral.integral_type(), integral.subdomain_id(), len(integral.metadata())) != ("cell", "everywhere", 1):
+        if len(integral.metadata()) != 1 or not isinstance(degree, int):
             return False
-        mesh, integrand = integral.ufl_domain(), integral.integrand()
-        if not isinstance(degree, int) or not self._has_usual_rule or not backend.is_plain_integral(integral):
+        if not self._has_usual_rule or not backend.is_plain_integral(integral):
             return False
-        arguments = extract_arguments(integrand)
-        if len(self._split_cells) > 1 or self._split_cells != _split_cells(
-            [*arguments, *extract_coefficients(integrand)]
-        ):
-            return False
-        hosts = [patches for patches, d, _ in self._kernels if d == degree and patches.mesh is mesh]
         try:
-            check_integrand_arity(remove_complex_nodes(apply_algebra_lowering(integrand)), arguments)
-            own = Patches.of(mesh, "cell") if self._batched else Patches.widest(mesh)
-            host = max(hosts, key=lambda patches: patches.children, default=own)
-            self._kernel(host, degree, False).add_integral(integral)
-        except (InputError, ArityMismatch):  # Firedrake has the answer, or its own error
+            if (host := self._host(integral, degree)) is None:
+                return False
+            kernel = self._kernel(host, degree, False)
+            (density,) = kernel.writer.lower(integral.integrand())
+        except InputError:  # Firedrake has the answer, or its own error
             return False
+        if density is not kernel.writer.graph.zero and density.arguments != self._arguments:
+            return False
+        if isinstance(host, FacetCells) and not kernel.writer.lower.can_turn_cells():
+            return False
+        kernel.add(density)
         return True
+
+    def _host(self, integral: ufl.Integral, degree: int) -> Patches | None:
+        """Return the patches whose kernel may take an integral."""
+        mesh, integrand, where = integral.ufl_domain(), integral.integrand(), integral.subdomain_id()
+        if integral.integral_type() == "exterior_facet" and not self._split_cells and not isinstance(where, tuple):
+            return FacetCells.at(Facets.of_integral(integral))
+        if (integral.integral_type(), where) != ("cell", "everywhere") or len(self._split_cells) > 1:
+            return None
+        if self._split_cells and not _split_cells([*extract_arguments(integrand), *extract_coefficients(integrand)]):
+            return None
+        hosts = [
+            patches
+            for patches, own_degree, filtered in self._kernels
+            if own_degree == degree and patches.mesh is mesh and not filtered and not isinstance(patches, FacetCells)
+        ]
+        return max(hosts, key=lambda patches: patches.children, default=Patches.of(mesh, "cell"))
 
 
 def _check_rank(arguments: Any, form: LPSForm) -> None:

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import math
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -13,6 +14,7 @@ from firedrake_lps.parallel import Comm
 # latest in PetscFinalize. So one empty vector on each communicator lives to the end.
 _anchors: list[PETSc.Vec] = []
 _HAS_ANCHOR = MPI.Comm.Create_keyval()
+_WORTH_COLLECTING = 30_000  # unknowns; a smaller solve takes less time than the collection
 
 
 def free_garbage(comm: Comm) -> None:
@@ -23,8 +25,11 @@ def free_garbage(comm: Comm) -> None:
     PETSc.garbage_cleanup(comm)
 
 
-def release_memory(comm: Comm) -> None:
-    """Free unreachable PETSc objects, also those in reference cycles. Collective."""
+def release_memory(comm: Comm, unknowns: float = math.inf) -> None:
+    """Free unreachable PETSc objects, also those in reference cycles, if their problem was large. Collective."""
+    if unknowns < _WORTH_COLLECTING:
+        free_garbage(comm)
+        return
     for _ in range(3):  # a freed solver lets go of Python contexts, which hold matrices in turn
         gc.collect()
         free_garbage(comm)

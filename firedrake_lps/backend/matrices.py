@@ -12,7 +12,9 @@ from pyop2 import op2
 
 from firedrake_lps.backend import older
 from firedrake_lps.backend.environment import IS_OLDER
+from firedrake_lps.backend.forms import typed_literals
 from firedrake_lps.backend.types import Space
+from firedrake_lps.backend.waiting import compiling
 
 
 class SparseMatrix:
@@ -27,7 +29,8 @@ class SparseMatrix:
     ) -> None:
         maps: dict[tuple[int, int], list[Any]] = {}
         if form is not None:
-            maps.update(ExplicitMatrixAssembler(form, mat_type=mat_type)._make_maps_and_regions())
+            with typed_literals(), compiling(spaces[0].comm):
+                maps.update(ExplicitMatrixAssembler(form, mat_type=mat_type)._make_maps_and_regions())
         for i, j, rows, columns in stencils:
             maps.setdefault((i, j), []).append((rows, columns, None))
         nest, blocked = mat_type == "nest", mat_type == "baij"

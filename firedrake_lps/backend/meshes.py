@@ -1,7 +1,7 @@
 """Firedrake's hierarchies, topology and coordinates."""
 
-import hashlib
 import warnings
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from fractions import Fraction
 from typing import Any
@@ -15,6 +15,7 @@ from firedrake_lps.backend import older
 from firedrake_lps.backend.environment import IS_OLDER
 from firedrake_lps.backend.types import Mesh, Space
 from firedrake_lps.errors import NoPatchesError
+from firedrake_lps.parallel import on_any_rank
 
 
 def hierarchy_level(mesh: Mesh) -> tuple[Any, Any]:
@@ -52,9 +53,27 @@ def owned_cell_closures(mesh: Mesh) -> np.ndarray:
 
 def boundary_tags(mesh: Mesh) -> list[int]:
     """Return the facet tags that any rank has."""
+    return _label_values(mesh, "Face Sets")
+
+
+def region_tags(mesh: Mesh) -> list[int]:
+    """Return the cell tags that any rank has."""
+    return _label_values(mesh, "Cell Sets")
+
+
+def _label_values(mesh: Mesh, name: str) -> list[int]:
     plex = mesh.topology_dm
-    own = plex.getLabelIdIS("Face Sets").indices.tolist() if plex.hasLabel("Face Sets") else []
+    own = plex.getLabelIdIS(name).indices.tolist() if plex.hasLabel(name) else []
     return sorted({tag for tags in mesh.comm.allgather(own) for tag in tags})
+
+
+def are_in_regions(mesh: Mesh, tags: Iterable[int]) -> np.ndarray:
+    """Return whether each of this rank's cells has any of some tags."""
+    plex, is_inside = mesh.topology_dm, np.zeros(mesh.cell_set.total_size, bool)
+    for tag in tags:
+        if plex.hasLabel("Cell Sets") and plex.getStratumSize("Cell Sets", tag):
+            is_inside |= np.isin(mesh.topology.cell_closure[:, -1], plex.getStratumIS("Cell Sets", tag).indices)
+    return is_inside
 
 
 def add_label(mesh: Mesh, name: str) -> None:
@@ -87,12 +106,31 @@ def mesh_of(space: Space) -> Mesh:
 
 
 def coordinates_version(mesh: Mesh) -> int:
-    """Return a counter that grows whenever this rank's coordinates change. A tape writes the same ones at each step."""
+    """Return a number that changes whenever the mesh has moved. All that keeps geometry asks for it. Collective.
+
+    PyOP2's own counter misses a write through an array that was taken earlier, and counts a tape's idle writes.
+    """
     dat, cache = mesh.coordinates.dat, mesh_cache(mesh)
-    written, digest, version = cache.get("coordinates", (None, None, 0))
-    if written != dat.dat_version:
-        new = hashlib.sha1(dat.data_ro.tobytes(), usedforsecurity=False).digest()
-        cache["coordinates"] = dat.dat_version, new, (version := version + (new != digest))
+    seen, version = cache.get("coordinates", (None, 0))
+    present = dat._data[: dat.dataset.size].data
+    if on_any_rank(mesh.comm, seen != present):  # a bytearray compares at the speed of memory
+        cache["coordinates"] = bytearray(present), (version := version + 1)
+        dat.increment_dat_version()  # so that Firedrake's search tree and the halo follow
+        dat.halo_valid = False
+    return version
+
+
+def local_coordinates(mesh: Mesh) -> np.ndarray:
+    """Return ``[node, axis]`` with the halo as it is. Not collective."""
+    return mesh.coordinates.dat._data.reshape(-1, mesh.geometric_dimension)
+
+
+def local_coordinates_version(mesh: Mesh) -> int:
+    """Return a number that changes with `local_coordinates`. It is cheap enough to ask before every loop."""
+    cache, present = mesh_cache(mesh), mesh.coordinates.dat._data.data
+    seen, version = cache.get("local coordinates", (None, 0))
+    if seen != present:
+        cache["local coordinates"] = bytearray(present), (version := version + 1)
     return version
 
 

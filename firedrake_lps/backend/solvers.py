@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import firedrake as fd
+import petsctools
 import ufl
 from firedrake import dmhooks, solving_utils
 from firedrake.petsc import DEFAULT_KSP_PARAMETERS, DEFAULT_SNES_PARAMETERS, PETSc
@@ -35,6 +36,11 @@ def with_default_options(parameters: dict[str, Any], arguments: Sequence[ufl.Arg
     return solving_utils.set_defaults(
         parameters, arguments, ksp_defaults=dict(DEFAULT_KSP_PARAMETERS), snes_defaults=dict(DEFAULT_SNES_PARAMETERS)
     )
+
+
+def used_options(options: petsctools.OptionsManager) -> set[str]:
+    """Return those that PETSc has asked for so far, and those of the command line, without their prefix."""
+    return options._used_options | (options.parameters.keys() - options.to_delete)
 
 
 def set_nullspace(basis: Any, space: Space, matrix: PETSc.Mat, **kind: bool) -> None:

@@ -1,9 +1,10 @@
 """The data under a Function, and PETSc's vectors."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from pyop2 import op2
@@ -21,17 +22,31 @@ def owned_values(function: Any, *, write: bool = False) -> list[np.ndarray]:
 
     Each of PyOP2's accessors takes as long as copying ten thousand values.
     """
-    parts = []
-    for dat in function.dat.split:
-        if write:
-            dat.increment_dat_version()
-        if isinstance(dat, op2.Global):
-            parts.append(dat._data.reshape(-1)[: dat.cdim * (dat.comm.rank == 0)])
-            continue
-        if write:
+    whole = function.dat
+    for dat in whole.split if write else ():
+        dat.increment_dat_version()
+        if not isinstance(dat, op2.Global):
             dat.halo_valid = False
-        parts.append(dat._data[: dat.dataset.size].reshape(-1))
-    return parts
+    return [_owned_part(dat) for dat in whole.split]
+
+
+def _owned_part(dat: Any) -> np.ndarray:
+    if isinstance(dat, op2.Global):
+        return dat._data.reshape(-1)[: dat.cdim * (dat.comm.rank == 0)]
+    if isinstance(dat, op2.DatView):
+        return dat._data[: dat.dataset.size].reshape(-1)
+    if (part := vars(dat).get("_lps_owned")) is None:
+        part = dat._lps_owned = dat._data[: dat.dataset.size].reshape(-1)
+    return part
+
+
+def view_of_parts(function: Any, indices: Sequence[int]) -> Any:
+    """Return a Function, in a space of its own, that shares the values of some parts of a mixed one."""
+    whole = function.function_space()
+    fields = [fd.FunctionSpace(whole[index].mesh(), whole[index].ufl_element()) for index in indices]
+    if len(fields) == 1:
+        return fd.Function(fields[0], val=function.dat[indices[0]])
+    return fd.Function(fd.MixedFunctionSpace(fields), val=op2.MixedDat([function.dat[index] for index in indices]))
 
 
 def share_reals(function: Any) -> None:
@@ -57,6 +72,16 @@ def largest_at_nodes(space: Space, values: np.ndarray) -> np.ndarray:
     dat.local_to_global_begin(op2.MAX)
     dat.local_to_global_end(op2.MAX)
     return local[: space.node_set.size]
+
+
+def sum_at_nodes(space: Space, values: np.ndarray) -> np.ndarray:
+    """Return the sum over all ranks of the values at each owned node, given those at a rank's nodes with its halo."""
+    dat = op2.Dat(space.node_set ** values.shape[1:])
+    sums = dat._data.reshape(values.shape)  # PyOP2 leaves out an axis of length one
+    sums[...] = values
+    dat.local_to_global_begin(op2.INC)
+    dat.local_to_global_end(op2.INC)
+    return sums[: space.node_set.size]
 
 
 def vector_layout(space: Space) -> PETSc.Vec:

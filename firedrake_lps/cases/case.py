@@ -20,12 +20,14 @@ if TYPE_CHECKING:
     from firedrake_lps.backend import Expr, Mesh
     from firedrake_lps.models.flow import NavierStokes
     from firedrake_lps.runs.options import CaseKeywords
-    from firedrake_lps.solvers.steady import Statistics
+    from firedrake_lps.solvers.model_solver import Statistics
+    from firedrake_lps.stabilization.base import Stabilization
     from firedrake_lps.timestepping.stepper import TimeStepper
 
 # Each method's module and class, and its keywords that --delta0, --alpha0 and --mu0 set.
 STABILIZATIONS = {
     "gradient": ("gradient:GradientLPS", {"delta0": "delta0", "alpha0": "alpha0"}),
+    "one-level": ("one_level:OneLevelLPS", {"delta0": "delta0", "alpha0": "alpha0", "mu0": "mu0"}),
     "three-term": ("three_term:ThreeTermLPS", {"delta0": "tau0", "alpha0": "alpha0", "mu0": "mu0"}),
     "streamline": ("streamline:StreamlineLPS", {"delta0": "delta0", "alpha0": "alpha0"}),
     "nodal": ("nodal:NodalLPS", {"delta0": "delta0", "alpha0": "alpha0"}),
@@ -38,7 +40,7 @@ STABILIZATIONS = {
     "asgs": ("residual_based:ASGS", {"delta0": "delta0", "mu0": "gamma0"}),
     "none": ("base:Galerkin", {}),
 }
-PAIRS = {f"{k}/{k}": (k, k) for k in range(1, 6)} | {f"{k}/{k - 1}": (k, k - 1) for k in range(2, 6)}
+PAIRS = {f"{k}/{k}": (k, k) for k in range(1, 9)} | {f"{k}/{k - 1}": (k, k - 1) for k in range(2, 9)}
 
 
 def option(default: Any, description: str, choices: Any = None) -> Any:
@@ -51,6 +53,7 @@ class Case:
     """A flow with options. A subclass has a `name`, changes defaults, and overrides `model`."""
 
     name: ClassVar[str]
+    unused_options: ClassVar[tuple[str, ...]] = ()  # inherited ones that mean nothing to it
 
     re: float = option(1e4, "the Reynolds number")
     dt: float = option(0.05, "the step size; with --tolerance, the first one")
@@ -69,7 +72,7 @@ class Case:
     mu0: float | None = option(None, "the constant of the divergence stabilization (default: the method's)")
     rtol: float = option(1e-6, "the solver's tolerance, relative to a step's residual at the previous state")
     iteration: str = option("newton", "the nonlinear iteration", ("newton", "oseen"))
-    solver: str | None = option(None, "the linear solver (default: the faster)", ("direct", "multigrid"))
+    solver: str | None = option(None, "the linear solver (default: the faster)", ("direct", "multigrid", "split"))
     start_from: str | None = option(None, "a run folder or checkpoint to take the initial state from")
     keep_time: bool = option(False, "with --start-from, go on from the stored time")
     consistent_start: bool = option(False, "project the initial state first, as steps that adapt always do")
@@ -81,6 +84,9 @@ class Case:
             value, choices = getattr(self, field.name), option_metadata(type(self), field.name)["choices"]
             if choices and value is not None:
                 choose(flag(field.name), value, dict.fromkeys(choices))
+        for name in self.unused_options:
+            if getattr(self, name) != self.__dataclass_fields__[name].default:
+                raise InputError(f"{self.name} has no option {flag(name)}")
         for name in ("re", "dt", "rtol"):
             require_positive(flag(name), getattr(self, name))
         for name in ("t_end", *self._constants()):
@@ -127,17 +133,30 @@ class Case:
         return self.solve_steady(flow) if self.steady else None
 
     def records(self, stepper: TimeStepper) -> dict[str, Any]:
-        """Return the `columns` and `averages` keywords of `lps.run`."""
+        """Return the `columns`, `averages` and `fields` keywords of `lps.run`."""
         return {}
 
     def report(self, flow: NavierStokes, folder: Path) -> dict[str, Any]:
         """Write the case's own files at the end, and return results for the summary."""
         return {}
 
+    def _report_records(self, stepper: TimeStepper, records: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+        return {}
+
     def flow(
-        self, mesh: Mesh, nu: float, conditions: Mapping[Any, Expr | float], *, speed: float, length: float
+        self,
+        mesh: Mesh,
+        nu: float,
+        conditions: Mapping[Any, Expr | float],
+        *,
+        speed: float,
+        length: float,
+        **keywords: Any,
     ) -> NavierStokes:
-        """Return Navier-Stokes with this case's options. `conditions` maps tags to velocities; the last wins."""
+        """Return Navier-Stokes with this case's options. `conditions` maps tags to velocities; the last wins.
+
+        Other keywords are those of `NavierStokes`.
+        """
         import firedrake as fd
 
         from firedrake_lps.meshes.tags import boundary_numbers
@@ -145,19 +164,24 @@ class Case:
 
         degree, pressure_degree = PAIRS[self.pair]
         space = fd.VectorFunctionSpace(mesh, "CG", degree) * fd.FunctionSpace(mesh, "CG", pressure_degree)
-        method, keywords = STABILIZATIONS[self.stabilization]
-        constants = {keywords[name]: value for name, value in self._constants().items()}
+        state = fd.Function(space)
         return NavierStokes(
-            fd.Function(space),
-            nu=nu,
+            state,
             bcs=[
                 fd.DirichletBC(space.sub(0), value, boundary_numbers(mesh, tags)) for tags, value in conditions.items()
             ],
-            stabilization=pkgutil.resolve_name(f"firedrake_lps.stabilization.{method}")(
-                speed=speed, length=length, **constants
-            ),
+            stabilization=self._method(speed=speed, length=length),
             convection=self.convection,
+            **self._flow_keywords(nu, fd.split(state)[0]) | keywords,
         )
+
+    def _flow_keywords(self, nu: float, velocity: Expr) -> dict[str, Any]:
+        return {"nu": nu}
+
+    def _method(self, *, speed: float, length: float) -> Stabilization:
+        path, keywords = STABILIZATIONS[self.stabilization]
+        constants = {keywords[name]: value for name, value in self._constants().items()}
+        return pkgutil.resolve_name(f"firedrake_lps.stabilization.{path}")(speed=speed, length=length, **constants)
 
     def solve_steady(self, flow: NavierStokes) -> Statistics:
         """Solve with this case's solver, at least as tightly as a time step."""
@@ -208,8 +232,10 @@ class Case:
             start_from(flow, self.start_from, keep_time=False if self.steady else self._shared("keep_time") or None)
             return self.solve_steady(flow) if self.steady else None
 
+        records = dict(self.records(stepper))
+
         def report() -> dict[str, Any]:
-            results = self.report(flow, Path(output))
+            results = self.report(flow, Path(output)) | self._report_records(stepper, records, Path(output))
             plot_run(output, comm=flow.mesh.comm)
             return results | self._stability(flow, Path(output)) if self._shared("eigenmodes") else results
 
@@ -219,9 +245,9 @@ class Case:
             "run": {k: keywords.get(k) for k in STORED_RUN_OPTIONS},
         }
         t_end = 0.0 if self.steady else self.t_end
-        return run(
-            stepper, t_end, output, initial=initial, report=report, command=command, **self.records(stepper), **keywords
-        )
+        for name in records.keys() & keywords.keys():  # the caller's come beside the case's own
+            records[name] = {**records[name], **(keywords.pop(name) or {})}  # type: ignore[misc]
+        return run(stepper, t_end, output, initial=initial, report=report, command=command, **records, **keywords)
 
 
 STORED_RUN_OPTIONS = (

@@ -17,12 +17,13 @@ from firedrake_lps.parallel import on_root
 if TYPE_CHECKING:
     from firedrake_lps.backend import Mesh
     from firedrake_lps.models.flow import NavierStokes
-    from firedrake_lps.solvers.steady import Statistics
+    from firedrake_lps.solvers.model_solver import Statistics
     from firedrake_lps.timestepping.stepper import TimeStepper
 
 _LID = 4
 _RESOLVING: dict[str, Any] = {"grading": 0.95, "dt": 0.1, "rtol": 1e-4}
 _RESOLVING_CONSTANTS: dict[str, Any] = {"delta0": 0.025, "alpha0": 2.0}  # of gradient LPS
+_RESOLVING_STEPS: dict[str, Any] = {"dt": 0.125, "rtol": 1e-2}  # of Crank-Nicolson, whose first guess is that good
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +31,7 @@ class Cavity(Case):
     """Braack and Burman's unsteady cavity (7.2): Re = 10^4, from the steady flow at Re = 1000.
 
     With neither --cells nor --grading, the command keeps the energy within 1% by other defaults:
-    --grading 0.95 --dt 0.1 --rtol 1e-4 --delta0 0.025 --alpha0 2.
+    --grading 0.95 --dt 0.125 --rtol 1e-2 --delta0 0.025 --alpha0 2.
     """
 
     name: ClassVar[str] = "cavity"
@@ -54,8 +55,12 @@ class Cavity(Case):
         """Return the case that the command runs: unless the options choose a mesh, one that resolves the flow."""
         if cls.dimension != 2 or options.keys() & {"cells", "grading"}:
             return cls(**options)
-        is_tuned = options.get("stabilization", "gradient") == "gradient"
-        return cls(**_RESOLVING | (_RESOLVING_CONSTANTS if is_tuned else {}) | options)
+        defaults = dict(_RESOLVING)
+        if options.get("stabilization", "gradient") == "gradient":
+            defaults |= _RESOLVING_CONSTANTS
+        if options.keys().isdisjoint({"dt", "scheme", "tolerance", "max_courant"}):
+            defaults |= _RESOLVING_STEPS
+        return cls(**defaults | options)
 
     def _levels(self, ranks: int) -> int:
         """Return the number of refinements. The ranks share out the coarsest cells, so there must be enough."""
@@ -71,7 +76,8 @@ class Cavity(Case):
         levels, dimension = self._levels(fd.COMM_WORLD.size), self.dimension
         degree, pressure_degree = PAIRS[self.pair]
         unknowns = dimension * (degree * self.cells + 1) ** dimension + (pressure_degree * self.cells + 1) ** dimension
-        require_memory(fd.COMM_WORLD, ProblemSize(unknowns, dimension, degree), self.solver or "multigrid")
+        size = ProblemSize(unknowns, dimension, degree, has_equal_orders=degree == pressure_degree)
+        require_memory(fd.COMM_WORLD, size, self.solver or "multigrid")
         sides = [self.cells >> levels] * dimension
         coarse = (
             fd.UnitSquareMesh(*sides, quadrilateral=True)

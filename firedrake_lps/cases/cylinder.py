@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from firedrake_lps.cases.case import PAIRS, Case, option
-from firedrake_lps.errors import require_integer
+from firedrake_lps.errors import InputError, require_integer
 from firedrake_lps.memory import ProblemSize, require_memory
 from firedrake_lps.parallel import on_root
-from firedrake_lps.runs.storage.history import read_history
+from firedrake_lps.runs.storage.folder import RunFolder
+from firedrake_lps.runs.storage.history import readable_history
 
 if TYPE_CHECKING:
     from firedrake_lps.backend import Mesh
     from firedrake_lps.models.flow import NavierStokes
-    from firedrake_lps.solvers.steady import Statistics
+    from firedrake_lps.solvers.model_solver import Statistics
     from firedrake_lps.timestepping.stepper import TimeStepper
 
 _LENGTH, _HEIGHT, _DIAMETER, _NU = 2.2, 0.41, 0.1, 1e-3
@@ -81,16 +82,21 @@ class Cylinder(Case):
 
     def report(self, flow: NavierStokes, folder: Path) -> dict[str, Any]:
         """Return the steady values, or the maxima and the Strouhal number of the last eighth of the run."""
-        return on_root(flow.mesh.comm, lambda: self._results(read_history(folder)))
+        return on_root(flow.mesh.comm, lambda: self._results(readable_history(RunFolder(folder))))
 
     def _results(self, history: dict[str, np.ndarray]) -> dict[str, Any]:
         from firedrake_lps.diagnostics.spectra import main_frequency
 
+        if not {"force_0", "force_1", "pressure_difference"} <= history.keys():
+            return {}
         t, drag, lift = history["t"], history["force_0"], history["force_1"]
         late = t >= 7 / 8 * t[-1]
         if late.sum() < 32:
             return {"drag": drag[-1], "lift": lift[-1], "pressure_difference": history["pressure_difference"][-1]}
-        strouhal = main_frequency(t[late], lift[late]) * _DIAMETER / self.mean_speed
+        try:
+            strouhal = main_frequency(t[late], lift[late]) * _DIAMETER / self.mean_speed
+        except InputError:  # it sheds no vortices
+            strouhal = None
         return {"max_drag": drag[late].max(), "max_lift": lift[late].max(), "strouhal": strouhal}
 
 

@@ -65,6 +65,9 @@ class BackwardFacingStep(Case):
 
         _, lower = separation_points(flow.velocity, (0.5, 0), (_LENGTH, 0))
         leaves, meets = separation_points(flow.velocity, (_LENGTH, 1), (0.5, 1))
-        centre = vortex_centre(stream_function(flow.velocity, wall=3), (0, 0), (8, 0.5))
+        try:
+            centre = vortex_centre(stream_function(flow.velocity, wall=3), (0, 0), (8, 0.5)).point
+        except InputError:  # none has formed yet
+            centre = None
         points = {"lower_reattachment": lower, "upper_separation": leaves, "upper_reattachment": meets}
-        return {name: sorted(found[:, 0].tolist()) for name, found in points.items()} | {"vortex_centre": centre.point}
+        return {name: sorted(found[:, 0].tolist()) for name, found in points.items()} | {"vortex_centre": centre}

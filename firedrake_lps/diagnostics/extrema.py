@@ -42,7 +42,7 @@ def profile_extrema(expression: Expr, start: ArrayLike, end: ArrayLike) -> tuple
 def vortex_centre(psi: Expr, lower: ArrayLike, upper: ArrayLike, *, clockwise: bool = True) -> Extremum:
     """Return a stream function's minimum, or for a counter-clockwise vortex its maximum, in a box.
 
-    `lower` and `upper` are the corners of the box, which must lie in the mesh.
+    `lower` and `upper` are the corners of the box, which must lie in the mesh, and have the centre inside it.
     """
     box = bounds = np.array([lower, upper], dtype=float)
     for _ in range(_ZOOMS):
@@ -52,6 +52,12 @@ def vortex_centre(psi: Expr, lower: ArrayLike, upper: ArrayLike, *, clockwise: b
         )
         reach = 2 * (box[1] - box[0]) / (_GRID_SAMPLES - 1)
         box = np.clip([centre.point - reach, centre.point + reach], *bounds)
+    if np.isclose(centre.point, bounds, rtol=0, atol=1e-9 * np.abs(bounds[1] - bounds[0])).any():
+        raise InputError(
+            f"there is no {'clockwise' if clockwise else 'counter-clockwise'} vortex in this box: psi is "
+            f"{'least' if clockwise else 'largest'} on its edge, at {centre.point}. "
+            "Move the box, or change `clockwise`."
+        )
     return centre
 
 

@@ -1,107 +1,41 @@
-"""Forces, torques and fluxes through a boundary, by the volume formula."""
+"""Forces, torques and fluxes through a boundary or a cross-section."""
 
 from collections.abc import Callable
+from functools import partial
 
 import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
-from scipy import sparse
-from ufl import div, dot, grad
+from pyadjoint import stop_annotating
+from ufl import dot
 
 from firedrake_lps import backend
-from firedrake_lps.assembly.measures import measure, weighted_sums
-from firedrake_lps.assembly.vectors import FunctionalAssembler, VectorAssembler
+from firedrake_lps.assembly.measures import measure
+from firedrake_lps.assembly.vectors import FunctionalAssembler
+from firedrake_lps.backend import Space
+from firedrake_lps.diagnostics.nodal_fluxes import NodalFluxes, Weights, open_facets
+from firedrake_lps.diagnostics.reading import Reading, Source, TimeLevels, model_of
 from firedrake_lps.errors import InputError, choose
-from firedrake_lps.meshes.tags import Tags, boundary_measure_id, boundary_numbers
+from firedrake_lps.meshes import reference
+from firedrake_lps.meshes.facets import Facets
+from firedrake_lps.meshes.patches import cell_points
+from firedrake_lps.meshes.regions import Regions
+from firedrake_lps.meshes.sections import Section
+from firedrake_lps.meshes.tags import Tags, names_regions
+from firedrake_lps.models.fields import Field
 from firedrake_lps.models.model import Model
-from firedrake_lps.models.stabilized import StabilizedModel
 from firedrake_lps.projection.elements import set_to
-from firedrake_lps.projection.forms import LPSForm
-from firedrake_lps.timestepping.stepper import TimeStepper
+from firedrake_lps.projection.restriction import indicator
 
 
-class _NodalFluxes:
-    """What leaves through a boundary at each of its nodes, in one field's equation.
-
-    That is minus the residual, stabilization included, without its integrals over that boundary. It converges at
-    about twice the order of a surface integral.
-    """
-
-    def __init__(self, source: Model | TimeStepper, tags: Tags, field: int) -> None:
-        self._stepper = source if isinstance(source, TimeStepper) else None
-        self.model = model = source.model if isinstance(source, TimeStepper) else source
-        self._field, self.space = field, model.state.function_space()[field]
-        self._tags = boundary_measure_id(model.mesh, tags)
-        nodes = fd.DirichletBC(self.space, 0, boundary_numbers(model.mesh, tags)).nodes
-        self.nodes = np.unique(nodes[nodes < self.space.node_set.size])
-        self._assemblers: dict[int, VectorAssembler] = {}
-        if self._stepper:
-            self._stepper._has_readers = True
-
-    def _build(self, form: LPSForm) -> VectorAssembler:
-        parts = form.plain.components() if isinstance(form.plain, ufl.FormSum) else [form.plain]
-        for integral in (i for part in parts if isinstance(part, ufl.Form) for i in part.integrals()):
-            if integral.integral_type() == "exterior_facet" and (shared := _both(integral.subdomain_id(), self._tags)):
-                form -= ufl.Form([integral.reconstruct(subdomain_id=shared)])
-        return VectorAssembler(form + self._corrections() if isinstance(self.model, StabilizedModel) else form)
-
-    def _corrections(self) -> LPSForm:
-        """Return what makes the stress the true one, and takes out the share of neighbours with a condition."""
-        equation, form = self.model.equation, LPSForm()  # type: ignore[attr-defined]
-        u, v, n = equation.u, equation.v, ufl.FacetNormal(equation.mesh)
-        ds = ufl.ds(domain=equation.mesh, degree=equation.quadrature_degree)
-        if equation.is_flow and not equation.has_symmetric_stress:  # in derivatives along the wall, which are exact
-            form += equation.nu * dot(dot(n, grad(u)) - div(u) * n, v) * ds(self._tags)
-        traction = dot(equation.viscous_flux(u), n) - (equation.p * n if equation.is_flow else 0)
-        for component, tags in self._fixed_neighbours().items():
-            form -= (traction[component] * v[component] if component else traction * v) * ds(tags)
-        return form
-
-    def _fixed_neighbours(self) -> dict[tuple[int, ...], tuple[int, ...]]:
-        """Return, for each component, the other boundaries that fix it and share nodes with this one."""
-        model, found = self.model, {}
-        others = [] if self._tags == "everywhere" else sorted(set(backend.boundary_tags(model.mesh)) - set(self._tags))
-        touching = [
-            t
-            for t in others
-            if model.mesh.comm.allreduce(np.isin(fd.DirichletBC(self.space, 0, t).nodes, self.nodes).sum())
-        ]
-        for component in np.ndindex(self.space.value_shape):
-            place = ((self._field,) if len(model.state.subfunctions) > 1 else ()) + component
-            fixing = [bc.sub_domain for bc in model.bcs if (i := backend.boundary_indices(bc)) == place[: len(i)]]
-            fixed = {tag for tags in fixing for tag in np.ravel(tags).tolist()}
-            found[component] = tuple(tag for tag in touching if tag in fixed or "on_boundary" in fixed)
-        return {component: tags for component, tags in found.items() if tags}
-
-    def _residual(self) -> fd.Cofunction:
-        stepper = self._stepper
-        form = stepper._read_residual() if stepper and stepper.has_stepped else self.model.residual
-        if id(form) not in self._assemblers:
-            self._assemblers[id(form)] = self._build(form)
-        return measure(self._assemblers[id(form)])
-
-    def sums(self, weights: np.ndarray) -> Callable[[], np.ndarray]:
-        """Return what adds up the fluxes with weights that broadcast to ``[sum, node, component]``."""
-        sizes, width = [len(part) for part in backend.owned_values(self.model.state)], self.space.block_size
-        places = sum(sizes[: self._field]) + width * self.nodes[:, None] + np.arange(width)
-        entries, rows, columns = np.broadcast_arrays(-weights, np.arange(len(weights))[:, None, None], places)
-        matrix = sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), (len(weights), sum(sizes)))
-        return lambda: weighted_sums(matrix, self._residual())
-
-
-def _both(own: int | str | tuple[int, ...], tags: str | tuple[int, ...]) -> int | str | tuple[int, ...]:
-    """Return the part of an integral's boundary that has these tags."""
-    if "everywhere" in (own, tags):
-        return tags if own == "everywhere" else own
-    return tuple(tag for tag in np.ravel(own).tolist() if tag in tags)
-
-
-def _momentum_fluxes(source: Model | TimeStepper, tags: Tags) -> _NodalFluxes:
-    fluxes = _NodalFluxes(source, tags, 0)
-    if not fluxes.space.value_shape:
-        raise InputError("a force needs a model whose first field is the velocity")
-    return fluxes
+def _momentum_fluxes(source: Source, tags: Tags, last_stage: bool) -> NodalFluxes:
+    model = model_of(source)
+    fields = model.formulation.fields
+    velocity = fields.velocity or fields[0]
+    if not velocity.space.value_shape:
+        raise InputError("a force needs a model whose first field is the velocity, or whose `fields` name one")
+    return NodalFluxes(source, _facets_and_region(model, tags)[0], velocity, last_stage=last_stage)
 
 
 class BoundaryForce:
@@ -112,67 +46,140 @@ class BoundaryForce:
     Parameters
     ----------
     source
-        A steady model, or a stepper. A stepper's force includes the inertia, and belongs to the same
-        time as its pressure.
+        A steady model, or a stepper. A stepper's force includes the inertia, and balances its last step exactly:
+        it is the mean over that step, or for a BDF scheme the value at its end.
     tags
-        Numbers or names. For a `Model` of your own, the boundary should touch no other with a Dirichlet condition.
+        Numbers or names. A line inside the domain that has a condition is a wall with two sides. One that has none is
+        a cross-section, and counts as an outlet of what lies behind it; see `BoundaryFlux`. The name of a solid
+        stands for all of its surface that the fluid touches.
+    last_stage
+        For a scheme with stages, such as `ESDIRK4`: take the value at the step's end, to the scheme's order.
     """
 
-    def __init__(self, source: Model | TimeStepper, tags: Tags) -> None:
-        fluxes = _momentum_fluxes(source, tags)
-        self._sums = fluxes.sums(np.eye(fluxes.space.block_size)[:, None])
+    def __init__(self, source: Source, tags: Tags, *, last_stage: bool = False) -> None:
+        self._fluxes = _momentum_fluxes(source, tags, last_stage)
+        self._weights = self._fluxes.weights(np.eye(self._fluxes.space.block_size)[:, None])
 
     def __call__(self) -> np.ndarray:
         """Return the force vector, per unit density."""
-        return self._sums()
+        return self._fluxes.sums(self._weights)
 
 
 class BoundaryTorque:
     """The torque of the fluid on a boundary about a `centre`, by default the origin. See `BoundaryForce`."""
 
-    def __init__(self, source: Model | TimeStepper, tags: Tags, centre: ArrayLike | None = None) -> None:
-        fluxes = _momentum_fluxes(source, tags)
-        mesh, origin = fluxes.model.mesh, np.array(0.0 if centre is None else centre, dtype=float)
-        if centre is not None and origin.shape != (mesh.geometric_dimension,):
-            raise InputError(f"the centre needs {mesh.geometric_dimension} coordinates")
-        positions = set_to(fd.Function(fd.FunctionSpace(mesh, fluxes.space.ufl_element())), ufl.SpatialCoordinate(mesh))
-        arms, unit = positions.dat.data_ro[fluxes.nodes] - origin, np.eye(mesh.geometric_dimension)
+    def __init__(
+        self, source: Source, tags: Tags, centre: ArrayLike | None = None, *, last_stage: bool = False
+    ) -> None:
+        self._fluxes = _momentum_fluxes(source, tags, last_stage)
+        self._mesh = self._fluxes.model.mesh
+        self._centre = np.array(0.0 if centre is None else centre, dtype=float)
+        if centre is not None and self._centre.shape != (self._mesh.geometric_dimension,):
+            raise InputError(f"the centre needs {self._mesh.geometric_dimension} coordinates")
+        self._version, self._weights = backend.coordinates_version(self._mesh), self._lever_arms()
+
+    def _lever_arms(self) -> Weights:
+        arms = _positions(self._fluxes.space)[self._fluxes.nodes] - self._centre
+        unit = np.eye(self._mesh.geometric_dimension)
         planes = [(0, 1)] if len(unit) == 2 else [(1, 2), (2, 0), (0, 1)]
-        self._sums = fluxes.sums(np.array([arms[:, [i]] * unit[j] - arms[:, [j]] * unit[i] for i, j in planes]))
+        return self._fluxes.weights(np.array([arms[:, [i]] * unit[j] - arms[:, [j]] * unit[i] for i, j in planes]))
 
     def __call__(self) -> np.ndarray | float:
-        """Return the torque per unit density: a vector in space, and in the plane a number, counter-clockwise."""
-        torque = self._sums()
+        """Return the torque per unit density: a vector in 3D, and in 2D a number, counter-clockwise."""
+        version = backend.coordinates_version(self._mesh)
+        if version != self._version:
+            self._version, self._weights = version, self._lever_arms()
+        torque = self._fluxes.sums(self._weights)
         return torque.item() if len(torque) == 1 else torque
 
 
+def _positions(space: Space) -> np.ndarray:
+    """Return the owned values of the coordinates in a vector space. A node on a periodic seam is at both ends."""
+    mesh, nodes = backend.mesh_of(space), reference.node_points(backend.scalar_element(space))
+    if nodes is None:
+        with stop_annotating():
+            return set_to(fd.Function(space.collapse()), ufl.SpatialCoordinate(mesh)).dat.data_ro
+    points = cell_points(mesh, nodes)
+    return (backend.largest_at_nodes(space, points) - backend.largest_at_nodes(space, -points)) / 2
+
+
 class BoundaryFlux:
-    """What flows out through a boundary, at each call.
+    """What flows out through a boundary, or across a line or surface inside the domain, at each call.
+
+    Across an open one, such as a periodic seam, it counts along the axis that this faces most. Across a closed one it
+    counts outwards. But where a scalar has a condition on it, the flux is what it takes from both sides.
+    Through a solid's surface it counts out of the solid, and for the name of a region out of that, into the others.
 
     Parameters
     ----------
-    source, tags
+    source, tags, last_stage
         As for `BoundaryForce`.
     field
         A key of the model's `fields`; by default the first. For a velocity the flux is the volume's. For a
-        scalar it is that of diffusion, from the residual, plus what the model's wind carries.
+        scalar it is that of diffusion, from the residual, plus what the advecting velocity carries.
     """
 
-    def __init__(self, source: Model | TimeStepper, tags: Tags, field: str | None = None) -> None:
-        model = source.model if isinstance(source, TimeStepper) else source
+    def __init__(self, source: Source, tags: Tags, field: str | None = None, *, last_stage: bool = False) -> None:
+        model = model_of(source)
         function = choose("field", field or next(iter(model.fields)), model.fields)
-        normal = ufl.FacetNormal(model.mesh)
-        ds = ufl.ds(boundary_measure_id(model.mesh, tags), domain=model.mesh)
-        self._diffusion, carried = None, function
-        if not function.ufl_shape:
-            places = [backend.storage_of(part) for part in model.state.subfunctions]
-            fluxes = _NodalFluxes(source, tags, places.index(backend.storage_of(function)))
-            self._diffusion = fluxes.sums(np.ones((1, 1, 1)))
-            carried = ufl.zero(normal.ufl_shape) if model._transport is None else function * model._transport
-        elif function.ufl_shape != normal.ufl_shape:
+        facets, region = _facets_and_region(model, tags)
+        self._parts: list[Callable[[], float]] = []
+        if function.ufl_shape == (model.mesh.geometric_dimension,):
+            volume_flux = FunctionalAssembler(_carried(model, function, facets, facets.interior, region))
+            self._parts.append(partial(measure, volume_flux))
+            return
+        if function.ufl_shape:
             raise InputError(f"a flux needs a scalar or a velocity, not a field of shape {function.ufl_shape}")
-        self._convection = FunctionalAssembler(dot(carried, normal) * ds)
+        fields = model.formulation.fields
+        scalar = next(f for f in fields if backend.storage_of(f.function) == backend.storage_of(function))
+        if region is None and model.formulation.fluid is not None and (solid := ~model.formulation.fluid.domain):
+            of_solid = open_facets(model, scalar, facets) & solid.interface()
+            self._add_scalar_flux(source, scalar, of_solid, solid, last_stage)
+            facets -= of_solid
+        self._add_scalar_flux(source, scalar, facets, region, last_stage)
+
+    def _add_scalar_flux(
+        self, source: Source, scalar: Field, facets: Facets, side: Regions | None, last_stage: bool
+    ) -> None:
+        if not facets:
+            return
+        model = model_of(source)
+        diffusion = NodalFluxes(source, facets, scalar, last_stage=last_stage, side=side)
+        weights = diffusion.weights(np.ones((1, 1, 1)))
+        equation = model.formulation.built_in_equation(scalar)
+        wind = model.formulation.wind if equation is None else equation.wind
+        form = 0 if wind is None else _carried(model, scalar.unknown * wind, facets, diffusion.crossed, side)
+
+        def prepare(levels: TimeLevels) -> Callable[[], float]:
+            return partial(measure, FunctionalAssembler(levels.averaged(form)))
+
+        self._parts.append(Reading(source, prepare, last_stage=last_stage))
+        self._parts.append(lambda: diffusion.sums(weights).item())
 
     def __call__(self) -> float:
-        """Return the outward flux."""
-        return measure(self._convection) + (self._diffusion().item() if self._diffusion else 0.0)
+        """Return the flux."""
+        values = [part() for part in self._parts] or [0.0]
+        return sum(values[1:], values[0])
+
+
+def _facets_and_region(model: Model, tags: Tags) -> tuple[Facets, Regions | None]:
+    """Return the facets with some tags. The names of regions stand for their interface with the other cells."""
+    if not names_regions(model.mesh, tags):
+        return Facets.of(model.mesh, tags), None
+    regions = Regions.of(model.mesh, tags)
+    if not regions.interface():
+        raise InputError(f"the region {tags!r} borders on no other one. Give the tag of a boundary.")
+    return regions.interface(), regions
+
+
+def _carried(
+    model: Model, density: backend.Expr, facets: Facets, crossed: Facets, side: Regions | None
+) -> ufl.Form | int:
+    """Return the flux of a vector field out of some facets or their `side`, and across the open inner ones."""
+    if side is not None:
+        return facets.on_all_sides(indicator(side) * dot(density, ufl.FacetNormal(model.mesh)))
+    boundaries = model.formulation.boundaries
+    if boundaries is not None:  # whose continuity equation lets nothing through a slip wall
+        facets -= boundaries.slip
+    across = Section(crossed).flux(density) if crossed else 0
+    return dot(density, ufl.FacetNormal(model.mesh)) * facets.ds() + across

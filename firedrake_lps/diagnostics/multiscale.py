@@ -9,9 +9,9 @@ from firedrake_lps.assembly.vectors import FunctionalAssembler, VectorAssembler
 from firedrake_lps.backend import taped
 from firedrake_lps.errors import InputError, require_integer
 from firedrake_lps.meshes.levels import apply_transfer, prolong
-from firedrake_lps.models.stabilized import StabilizedModel
+from firedrake_lps.models.model import Model
 from firedrake_lps.projection.elements import MASS_SOLVER, polynomial_degrees
-from firedrake_lps.solvers.multigrid.coarsening import Coarsening
+from firedrake_lps.solvers.multigrid.coarsening import MeshCoarsening
 from firedrake_lps.solvers.solver import solve
 
 
@@ -21,7 +21,7 @@ def coarse_projection(function: fd.Function, levels: int = 1) -> fd.Function:
     dx = fd.dx(degree=2 * max(polynomial_degrees(field)[1] for field in space) + 2)
     moments = measure(VectorAssembler(inner(function, fd.TestFunction(space)) * dx))
     for _ in range(require_integer("levels", levels, minimum=1)):
-        coarsening = Coarsening(space.mesh().unique())
+        coarsening = MeshCoarsening(space.mesh().unique())
         fine, moments = moments, fd.Cofunction(coarsening.space(space).dual())
         apply_transfer(PETSc.Mat().createTranspose(coarsening.prolongation(space)), fine, moments)
         space = coarsening.space(space)
@@ -46,17 +46,18 @@ def split_scales(function: fd.Function) -> tuple[fd.Function, fd.Function]:
 
 
 @taped("readings:unfollowed")
-def dissipation_field(model: StabilizedModel) -> fd.Function:
+def dissipation_field(model: Model) -> fd.Function:
     """Return ``S_M(u, u) / |M|`` on each patch M. Where it is large, the mesh is too coarse.
 
     Its integral is the square of the history's ``artificial_dissipation``.
     """
-    if not isinstance(model, StabilizedModel):
-        raise InputError("dissipation_field needs one of the built-in models")
+    equation = model.formulation.equation if isinstance(model, Model) else None
+    if equation is None:
+        raise InputError("dissipation_field needs one of the built-in models, or a Model whose `fields` are a flow's")
     space = fd.FunctionSpace(model.mesh, "DG", 0)
     field = fd.Function(space, name="artificial_dissipation")
-    volumes = VectorAssembler(fd.TestFunction(space) * model.equation.dx)().dat.data_ro
-    for patches, values in FunctionalAssembler(model.artificial_dissipation_form(), batched=False).by_patch():
+    volumes = VectorAssembler(fd.TestFunction(space) * equation.dx)().dat.data_ro
+    for patches, values in FunctionalAssembler(model.artificial_dissipation_form()).by_patch():
         cells = patches.child_nodes(space)[:, :, 0]
         field.dat.data[cells] += (values / volumes[cells].sum(axis=1))[:, None]
     return field

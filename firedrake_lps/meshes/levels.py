@@ -18,12 +18,17 @@ def refinement_level(mesh: Mesh) -> int:
     return int(backend.hierarchy_level(mesh)[1] or 0)
 
 
+def parent_coordinates(mesh: Mesh) -> fd.Function:
+    """Return the mesh's present coordinates, interpolated on the level below."""
+    patches, fine = Patches.of(mesh, "parent"), mesh.coordinates
+    coordinates = fd.Function(fine.function_space().reconstruct(mesh=patches.parent))
+    transfer.apply(transfer.injection(patches, fine.function_space(), coordinates.function_space()), fine, coordinates)
+    return coordinates
+
+
 def parent_mesh(mesh: Mesh) -> Mesh:
     """Return the level below, with coordinates that follow this mesh's even if only these were moved."""
-    patches, fine = Patches.of(mesh, "parent"), mesh.coordinates
-    parent = patches.parent
-    coordinates = fd.Function(fine.function_space().reconstruct(mesh=parent))
-    transfer.apply(transfer.injection(patches, fine.function_space(), coordinates.function_space()), fine, coordinates)
+    parent, coordinates = Patches.of(mesh, "parent").parent, parent_coordinates(mesh)
     is_same = coordinates.ufl_element() == parent.coordinates.ufl_element()
     is_same = is_same and np.allclose(coordinates.dat.data_ro, parent.coordinates.dat.data_ro, rtol=1e-12, atol=0)
     return fd.Mesh(coordinates) if on_any_rank(parent.comm, not is_same) else parent

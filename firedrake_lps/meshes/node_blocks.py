@@ -1,6 +1,9 @@
 """The unknowns of a space, grouped by node."""
 
+import itertools
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from firedrake_lps import backend
 from firedrake_lps.backend import Space
@@ -27,20 +30,36 @@ class NodeBlocks:
     def __init__(self, space: Space) -> None:
         self.host = host = _host(space)
         *self.offsets, self.size = np.cumsum([0, *(field.block_size for field in space)]).tolist()
-        cells = backend.mesh_of(space).cell_set.size
+        cells = backend.owned_cell_count(backend.mesh_of(space))
         self.cell_nodes, self.nodes_per_cell = host.cell_node_list[:cells], host.cell_node_list.shape[1]
-        self.entries = np.full((host.node_set.size, self.size), -1, dtype=np.int32)
+        self.entries = np.full((backend.owned_node_count(host), self.size), -1, dtype=np.int32)
         self.places = [_places(field, host, cells) for field in space]
         start = 0
         for field, offset, places in zip(space, self.offsets, self.places, strict=True):
-            count, width = field.node_set.size, field.block_size
-            joined = np.arange(field.node_set.total_size)
+            count, width = backend.owned_node_count(field), field.block_size
+            joined = np.arange(backend.local_node_count(field))
             if places is not None:
                 joined[field.cell_node_list[:cells]] = np.take_along_axis(self.cell_nodes, places, axis=1)
             self.entries[joined[:count], offset : offset + width] = start + np.arange(count * width).reshape(
                 count, width
             )
             start += count * width
+
+    def _grid(self) -> np.ndarray:
+        """Return the nodes of the owned tensor-product cells, with an index for each axis."""
+        dimension = backend.mesh_of(self.host).topological_dimension
+        return self.cell_nodes.reshape(-1, *[round(self.nodes_per_cell ** (1 / dimension))] * dimension)
+
+    def lines(self) -> np.ndarray:
+        """Return ``[line, node]``: the rows of nodes along each axis of those cells."""
+        grid = self._grid()
+        return np.concatenate([np.moveaxis(grid, axis, -1).reshape(-1, grid.shape[1]) for axis in range(1, grid.ndim)])
+
+    def squares(self) -> np.ndarray:
+        """Return ``[square, node]``: the smallest squares that those lines form."""
+        grid = self._grid()
+        planes = itertools.combinations(range(1, grid.ndim), 2)
+        return np.concatenate([sliding_window_view(grid, (2, 2), plane).reshape(-1, 4) for plane in planes])
 
 
 def has_node_blocks(space: Space) -> bool:

@@ -11,11 +11,10 @@ from mpi4py import MPI
 from firedrake_lps import backend
 from firedrake_lps.backend import Mesh, Space
 from firedrake_lps.errors import InputError, NoPatchesError, choose
-from firedrake_lps.meshes import reference
-from firedrake_lps.parallel import on_any_rank
+from firedrake_lps.meshes import reference, symmetries
+from firedrake_lps.parallel import Comm, on_any_rank
 
 T = TypeVar("T")
-LANES = 8  # of a batch: one register of AVX-512, or two of AVX2
 
 
 class Patches:
@@ -29,26 +28,20 @@ class Patches:
         ``[patch, child, vertex, axis]``: each child's vertices in the patch's reference cell.
     parent
         The mesh whose cells are the patches.
-    children, lanes
-        The number of cells in a patch, and in one call of a kernel.
+    children
+        The number of cells in a patch. Those of a tensor-product cell are in the order of its vertices.
     """
 
     def __init__(self, mesh: Mesh, kind: str) -> None:
         self.mesh, self.kind, self.comm = mesh, kind, mesh.comm
-        self.cell = backend.scalar_element(mesh.coordinates.function_space()).cell
+        self.cell = reference_cell(mesh)
         self.dimension = self.cell.get_spatial_dimension()
         self.parent, self.cells, self.child_vertices = self._partition()
-        self.count, self.lanes = self.cells.shape
-        self.children = self.lanes
+        self.count, self.children = self.cells.shape
         self._cache: dict[Hashable, Any] = {}
 
     def _partition(self) -> tuple[Mesh, np.ndarray, np.ndarray]:
         return choose("patches", self.kind, _PARTITIONS)(self.mesh, self.cell)
-
-    @property
-    def vectorized(self) -> "Patches":
-        """The same patches, grouped so that a kernel has work for all of its SIMD lanes."""
-        return self.cached("batches", lambda: Batches(self)) if self.lanes < LANES else self
 
     @classmethod
     def of(cls, mesh: Mesh, kind: str) -> "Patches":
@@ -63,14 +56,6 @@ class Patches:
             cache[kind] = cls(mesh, kind)
         return cache[kind]
 
-    @classmethod
-    def widest(cls, mesh: Mesh) -> "Patches":
-        """Return two-level patches if there are any, since their matrices assemble faster, and else single cells."""
-        try:
-            return cls.of(mesh, "parent")
-        except InputError:
-            return cls.of(mesh, "cell")
-
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """Return `build()`, computed once for these patches."""
         if key not in self._cache:
@@ -81,43 +66,40 @@ class Patches:
         """Return the nodes of a plain space as ``[patch, child, basis function]``."""
         return np.zeros((*self.cells.shape, 1), int) if backend.is_real(space) else space.cell_node_list[self.cells]
 
-    def lane_nodes(self, space: Space) -> np.ndarray:
-        """Return each patch's children's nodes in one row, child fastest: the kernels' SIMD layout."""
-
-        def build() -> np.ndarray:
-            nodes = np.ascontiguousarray(self.child_nodes(space).transpose(0, 2, 1), dtype=np.int32)
-            return nodes.reshape(self.count, nodes.shape[1] * self.lanes)
-
-        return self.cached(("lanes", space.node_set), build)
-
     def numbering(self, space: Space) -> tuple[np.ndarray, np.ndarray]:
-        """Return each patch's distinct nodes, and where each entry of `lane_nodes` stands among them."""
-
-        def build() -> tuple[np.ndarray, np.ndarray]:
-            nodes = self.lane_nodes(space)
-            order = np.argsort(nodes, axis=1)
-            is_new = np.diff(np.take_along_axis(nodes, order, axis=1), axis=1, prepend=-1) > 0
-            position = np.empty_like(nodes, dtype=np.int32)
-            np.put_along_axis(position, order, np.cumsum(is_new, axis=1) - 1, axis=1)
-            width = self.comm.allreduce(int(position.max(initial=0)) + 1, MPI.MAX)
-            # A patch that wraps round a periodic mesh has fewer nodes: repeat one, with no entries.
-            distinct = np.repeat(nodes[:, :1], width, axis=1)
-            np.put_along_axis(distinct, position, nodes, axis=1)
-            return distinct, position
-
-        return self.cached(("numbering", space.node_set), build)
+        """Return each patch's distinct nodes, and where each of `child_nodes` stands among them."""
+        key = ("numbering", backend.node_numbering_key(space))
+        return self.cached(key, lambda: number_by_first_use(self.child_nodes(space), self.comm))
 
     def stencil(self, rows: Space, columns: Space) -> Any:
         """Return the maps from each patch to its distinct nodes in two spaces."""
-        nodes, key = [self.numbering(space)[0] for space in (rows, columns)], (rows.node_set, columns.node_set)
+        nodes, key = (
+            [self.numbering(space)[0] for space in (rows, columns)],
+            (backend.node_numbering_key(rows), backend.node_numbering_key(columns)),
+        )
         return self.cached(("stencil", *key), lambda: backend.node_maps([rows, columns], nodes))
 
     @cached_property
-    def child_maps(self) -> np.ndarray:
-        """``[patch, 1 + child axis, patch axis, child]``: offset and columns of each child's affine map."""
-        origin = self.child_vertices[:, :, :1]
-        columns = self.child_vertices[:, :, reference.axis_vertices(self.cell)] - origin
-        return np.ascontiguousarray(np.concatenate([origin, columns], axis=2).transpose(0, 2, 3, 1), dtype=np.float32)
+    def child_maps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct affine maps from a child to its patch, and the one of each ``[patch, child]``.
+
+        A map is ``[1 + child axis, patch axis]``: its offset, and then its columns.
+        """
+        corners = self.child_vertices[:, :, [0, *reference.axis_vertices(self.cell)]]
+        corners = corners.reshape(-1, *corners.shape[2:])
+        halves = (2 * corners).astype(int).reshape(len(corners), self.dimension * (1 + self.dimension))
+        _, first, kind_of = np.unique(halves @ 3 ** np.arange(halves.shape[1]), return_index=True, return_inverse=True)
+        maps = corners[first].astype(float)
+        maps[:, 1:] -= maps[:, :1]
+        return maps, kind_of.reshape(self.cells.shape)
+
+    @property
+    def turns(self) -> np.ndarray:
+        """``[patch, child]``: the symmetry that gives a tensor-product child the axes of its parent."""
+        maps, kind_of = self.child_maps
+        corners = maps[:, :1] + np.array(self.cell.get_vertices()) @ maps[:, 1:]
+        ranks = corners @ 4 ** np.arange(self.dimension)[::-1]
+        return symmetries.numbers_of(self.cell, ranks.argsort(axis=1))[kind_of]
 
     def corners(self) -> np.ndarray:
         """Return the patches' vertices in space, as ``[patch, vertex, axis]``."""
@@ -129,43 +111,61 @@ class Patches:
         return np.take_along_axis(points, which[:, :, None], axis=1)
 
 
-class Batches(Patches):
-    """Several patches side by side in a kernel's lanes. Each keeps its own projection.
+def number_by_first_use(nodes: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct ones of each ``nodes[patch]``, and the place of each among them. Collective.
 
-    Attributes
-    ----------
-    presence
-        ``[batch, lane]``: one, but zero where the last batch repeats a patch to fill its lanes.
+    Patches whose children stand alike get the same places.
     """
+    rows = nodes.reshape(len(nodes), nodes.shape[1] * nodes.shape[2])
+    order = np.argsort(rows, axis=1, kind="stable")
+    is_new = np.diff(np.take_along_axis(rows, order, axis=1), axis=1, prepend=-1) > 0
+    first_in_order = np.maximum.accumulate(np.where(is_new, np.arange(rows.shape[1]), 0), axis=1)
+    first_use = np.empty_like(order)
+    np.put_along_axis(first_use, order, np.take_along_axis(order, first_in_order, axis=1), axis=1)
+    counts = np.cumsum(first_use == np.arange(rows.shape[1]), axis=1, dtype=np.int32)
+    positions = np.take_along_axis(counts - 1, first_use, axis=1)
+    width = comm.allreduce(int(counts.max(initial=1)), MPI.MAX)
+    # A patch that wraps round a periodic mesh has fewer nodes: repeat one, with no entries.
+    distinct = np.repeat(rows[:, :1], width, axis=1).astype(np.int32)
+    np.put_along_axis(distinct, positions, rows, axis=1)
+    return distinct, positions.reshape(nodes.shape)
 
-    def __init__(self, patches: Patches) -> None:
-        self._patches = patches
-        super().__init__(patches.mesh, patches.kind)
-        self.children = patches.children
 
-    def _partition(self) -> tuple[Mesh, np.ndarray, np.ndarray]:
-        patches, width = self._patches, LANES // self._patches.children
-        places = np.arange(-(-patches.count // width) * width)
-        self.presence = np.repeat(places < patches.count, patches.children).reshape(-1, LANES).astype(float)
-        chosen, shape = np.minimum(places, patches.count - 1), (-1, LANES, *patches.child_vertices.shape[2:])
-        return patches.parent, patches.cells[chosen].reshape(-1, LANES), patches.child_vertices[chosen].reshape(shape)
-
-
-def cell_points(mesh: Mesh, points: np.ndarray) -> np.ndarray:
-    """Map reference points into every owned cell: ``[cell, point, axis]``."""
+def cell_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+    """Map reference points into the given cells, by default the owned ones: ``[cell, point, axis]``."""
     space = mesh.coordinates.function_space()
     nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, space.block_size)
-    cells = space.cell_node_list[: mesh.cell_set.size]
-    return reference.tabulate(backend.scalar_element(space), points) @ nodes[cells]
+    own_nodes = space.cell_node_list[slice(backend.owned_cell_count(mesh)) if cells is None else cells]
+    return reference.tabulate(backend.scalar_element(space), points) @ nodes[own_nodes]
 
 
-def cell_vertices(mesh: Mesh) -> np.ndarray:
-    """Return the vertices of every owned cell: ``[cell, vertex, axis]``."""
-    return cell_points(mesh, np.array(backend.scalar_element(mesh.coordinates.function_space()).cell.get_vertices()))
+def cell_vertices(mesh: Mesh, cells: np.ndarray | None = None) -> np.ndarray:
+    """Return the vertices of the given cells, by default the owned ones: ``[cell, vertex, axis]``."""
+    return cell_points(mesh, np.array(reference_cell(mesh).get_vertices()), cells)
+
+
+def cell_jacobians(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return the Jacobians of some cells at reference points: ``[cell, point, axis, reference axis]``."""
+    space = mesh.coordinates.function_space()
+    nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, space.block_size)[space.cell_node_list[cells]]
+    return np.einsum("pnr,cnx->cpxr", reference.gradient_table(backend.scalar_element(space), points), nodes)
+
+
+def reference_cell(mesh: Mesh) -> Any:
+    """Return FIAT's cell."""
+    return backend.scalar_element(mesh.coordinates.function_space()).cell
+
+
+def shortest_extent(mesh: Mesh) -> float:
+    """Return the shortest side of the bounding box, among as many as the cells have dimensions. Collective."""
+    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    bounds = np.array([points.max(axis=0, initial=-np.inf), -points.min(axis=0, initial=np.inf)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+    return float(np.sort(bounds.sum(axis=0))[-mesh.topological_dimension])
 
 
 def _single_cells(mesh: Mesh, cell: Any) -> tuple[Mesh, np.ndarray, np.ndarray]:
-    vertices, count = np.array(cell.get_vertices(), dtype=np.float32), mesh.cell_set.size
+    vertices, count = np.array(cell.get_vertices(), dtype=np.float32), backend.owned_cell_count(mesh)
     return mesh, np.arange(count).reshape(count, 1), np.broadcast_to(vertices, (count, 1, *vertices.shape))
 
 
@@ -184,7 +184,13 @@ def _parent_cells(mesh: Mesh, cell: Any) -> tuple[Mesh, np.ndarray, np.ndarray]:
     # A child's vertex is the centre of the parent's vertex, edge, face or interior that it came from.
     origins = parent_points[backend.owned_cell_closures(mesh)[:, : len(cell.get_vertices())]][children]
     entities = (origins[..., None] == backend.owned_cell_closures(parent)[:, None, None, :]).argmax(axis=-1)
-    return parent, children, reference.entity_centres(cell).astype(np.float32)[entities]
+    vertices = reference.entity_centres(cell).astype(np.float32)[entities]
+    order = np.argsort(vertices.sum(axis=2) @ 4 ** np.arange(vertices.shape[3])[::-1], axis=1)
+    return (
+        parent,
+        np.take_along_axis(children, order, axis=1),
+        np.take_along_axis(vertices, order[..., None, None], axis=1),
+    )
 
 
 _PARTITIONS = {"parent": _parent_cells, "cell": _single_cells}

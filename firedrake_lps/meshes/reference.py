@@ -1,7 +1,7 @@
 """Point sets and basis tables on the reference cell."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
 from typing import Any
@@ -10,18 +10,21 @@ import FIAT
 import numpy as np
 from finat.point_set import PointSet
 from gem.interpreter import evaluate
+from numpy.polynomial import legendre
 
 Derivative = tuple[int, ...]  # how often each reference coordinate is differentiated
 Jet = tuple[int, Derivative]  # a value component and a derivative of it
+Factors = tuple[np.ndarray, ...]  # tables whose Kronecker product is one of ``[point, function]``
+_NEGLIGIBLE = 1e-13  # an entry of a table
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Points with weights. On a tensor-product cell they are the product of `axis`, last index fastest."""
+    """Points with weights. On a tensor-product cell they are the product of `axes`, last index fastest."""
 
     points: np.ndarray
     weights: np.ndarray
-    axis: np.ndarray | None = None
+    axes: tuple[np.ndarray, ...] = ()
 
 
 def is_simplex(cell: Any) -> bool:
@@ -29,9 +32,13 @@ def is_simplex(cell: Any) -> bool:
     return len(cell.get_vertices()) == cell.get_spatial_dimension() + 1
 
 
-def _product_rule(axis: np.ndarray, weights: np.ndarray, dimension: int) -> Rule:
-    points = np.array(list(itertools.product(axis, repeat=dimension)))
-    return Rule(points, reduce(np.kron, [weights] * dimension), axis)
+def kronecker(factors: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the Kronecker product."""
+    return reduce(np.kron, factors)
+
+
+def _product_rule(axes: Sequence[np.ndarray], weights: Sequence[np.ndarray]) -> Rule:
+    return Rule(np.array(list(itertools.product(*axes))), kronecker(weights), tuple(axes))
 
 
 @cache
@@ -40,17 +47,39 @@ def quadrature(cell: Any, degree: int) -> Rule:
     if cell.is_macrocell() or is_simplex(cell):
         rule = FIAT.create_quadrature(cell, degree)
         return Rule(np.array(rule.get_points()), np.array(rule.get_weights()))
-    line = FIAT.create_quadrature(FIAT.ufc_simplex(1), degree)
-    return _product_rule(np.ravel(line.get_points()), np.array(line.get_weights()), cell.get_spatial_dimension())
+    line, dimension = quadrature(FIAT.ufc_simplex(1), degree), cell.get_spatial_dimension()
+    return _product_rule([line.points.ravel()] * dimension, [line.weights] * dimension)
 
 
 @cache
-def lattice(cell: Any, order: int) -> Rule:
-    """Return `order` + 1 equally spaced points along each edge, vertices included."""
+def facet_quadrature(cell: Any, degree: int) -> Rule:
+    """Return Firedrake's rule for `degree` on the cell's first facet, with the weights of the reference facet."""
+    dimension = cell.get_spatial_dimension()
+    if dimension == 1:
+        return Rule(np.zeros((1, 1)), np.ones(1))
     if is_simplex(cell):
-        points = np.array(FIAT.reference_element.make_lattice(cell.get_vertices(), order))
+        rule = quadrature(FIAT.ufc_simplex(dimension - 1), degree)
+        return Rule(cell.get_vertices()[1] + rule.points @ facet_tangents(cell).T, rule.weights)
+    line = quadrature(FIAT.ufc_simplex(1), degree)
+    return _product_rule([np.zeros(1), *[line.points.ravel()] * (dimension - 1)], [line.weights] * (dimension - 1))
+
+
+def facet_tangents(cell: Any) -> np.ndarray:
+    """Return the Jacobian of the map from the reference facet to the cell's first one."""
+    dimension = cell.get_spatial_dimension()
+    corners = np.array(cell.get_vertices())[list(cell.get_topology()[dimension - 1][0])]
+    return (corners[1:dimension] - corners[0]).T
+
+
+@cache
+def lattice(cell: Any, order: int, *, inside: bool = False) -> Rule:
+    """Return `order` + 1 equally spaced points along each edge, vertices included; or only those `inside` the cell."""
+    if is_simplex(cell):
+        points = np.array(FIAT.reference_element.make_lattice(cell.get_vertices(), order, int(inside)))
         return Rule(points, np.ones(len(points)))
-    return _product_rule(np.linspace(0, 1, order + 1), np.ones(order + 1), cell.get_spatial_dimension())
+    dimension, line = cell.get_spatial_dimension(), np.linspace(0, 1, order + 1)
+    line = line[1:-1] if inside else line
+    return _product_rule([line] * dimension, [np.ones(len(line))] * dimension)
 
 
 def entity_centres(cell: Any) -> np.ndarray:
@@ -90,6 +119,17 @@ def contains(cell: Any, points: np.ndarray, margin: float = -1e-10) -> np.ndarra
     return (points.min(axis=-1) > margin) & (upper < 1 - margin)
 
 
+def facet_planes(cell: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return each facet's outward normal and offset: ``normal @ x - offset`` is how far x lies beyond it."""
+    vertices, normals, offsets = np.array(cell.get_vertices()), [], []
+    for _, own in sorted(cell.get_topology()[cell.get_spatial_dimension() - 1].items()):
+        corners = vertices[list(own)]
+        normal = np.linalg.svd(corners - corners[0])[2][-1]
+        normals.append(normal * np.sign(normal @ (corners[0] - vertices.mean(axis=0))))
+        offsets.append(normals[-1] @ corners[0])
+    return np.array(normals), np.array(offsets)
+
+
 def exponents(dimension: int, degree: int, family: str) -> list[tuple[int, ...]]:
     """Return the monomial exponents that span Q_degree or P_degree."""
     size = max if family == "Q" else sum
@@ -103,12 +143,55 @@ def degree_of(cell: Any, exponents: Iterable[tuple[int, ...]]) -> int:
 
 def tabulate(element: Any, points: np.ndarray, jet: Jet | None = None) -> np.ndarray:
     """Return a FInAT element's basis, or one jet of it, as ``[point, basis function]``."""
-    component, derivative = jet or (0, (0,) * points.shape[1])
+    jet = jet or (0, (0,) * points.shape[1])
+    if (line := _line_nodes(element)) is None:
+        return _evaluate_basis(element, points, jet)
+    return _products([lagrange_table(line, along, order) for along, order in zip(points.T, jet[1], strict=True)])
+
+
+def _evaluate_basis(element: Any, points: np.ndarray, jet: Jet) -> np.ndarray:
+    component, derivative = jet
+    if not len(points):
+        return np.zeros((0, element.space_dimension()))
     expression = element.basis_evaluation(sum(derivative), point_set := PointSet(points))[derivative]
     (result,) = evaluate([expression])
     table = np.broadcast_to(result.broadcast(point_set.indices), (len(points), *expression.shape))
-    table = table.reshape(len(points), element.space_dimension(), -1)[:, :, component]
-    return np.ascontiguousarray(np.where(np.abs(table) < 1e-13, 0.0, table))
+    return _cleaned(table.reshape(len(points), element.space_dimension(), -1)[:, :, component])
+
+
+def _cleaned(table: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.where(np.abs(table) < _NEGLIGIBLE, 0.0, table))
+
+
+def _products(tables: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the table of all products of one function from each table, last index fastest."""
+    return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), a.shape[1] * b.shape[1]), tables)
+
+
+def lagrange_table(nodes: np.ndarray, points: np.ndarray, order: int = 0) -> np.ndarray:
+    """Return a derivative of the Lagrange polynomials of some nodes on a line, as ``[point, node]``."""
+    coefficients = np.linalg.inv(legendre.legvander(2 * nodes - 1, len(nodes) - 1))
+    return _cleaned(legendre.legval(2 * points - 1, legendre.legder(coefficients, order, scl=2)).T)
+
+
+def legendre_table(points: np.ndarray, degree: int) -> np.ndarray:
+    """Return the orthonormal polynomials of the unit interval, as ``[point, degree]``."""
+    return legendre.legvander(2 * points - 1, degree) * np.sqrt(2 * np.arange(degree + 1) + 1)
+
+
+def orthonormal_polynomials(cell: Any, degree: int, points: np.ndarray) -> np.ndarray:
+    """Return an orthogonal basis of P_degree on a simplex, and else of Q_degree, with mean squares of one."""
+    if not is_simplex(cell):
+        return _products([legendre_table(along, degree) for along in points.T])
+    expansions, rule = FIAT.expansions.ExpansionSet(cell), quadrature(cell, 2 * degree)
+    squares = expansions.tabulate(degree, rule.points) ** 2 @ rule.weights / rule.weights.sum()
+    return expansions.tabulate(degree, points).T / np.sqrt(squares)
+
+
+def gradient_table(element: Any, points: np.ndarray) -> np.ndarray:
+    """Return the derivatives of a scalar basis, as ``[point, basis function, reference axis]``."""
+    directions = np.eye(points.shape[1], dtype=int).tolist()
+    return np.stack([tabulate(element, points, (0, tuple(direction))) for direction in directions], axis=-1)
 
 
 @cache
@@ -120,9 +203,58 @@ def node_points(element: Any) -> np.ndarray | None:
         points = np.array(element.dual_basis[1].points)
     except NotImplementedError:
         return None
-    table = tabulate(element, points)
+    table = _evaluate_basis(element, points, (0, (0,) * points.shape[1]))
     order = table.argmax(axis=0)
     return points[order] if len(points) == len(order) and np.allclose(table[order], np.eye(len(order))) else None
+
+
+@cache
+def _line_nodes(element: Any) -> np.ndarray | None:
+    """Return the nodes along one axis, if the element is a product of equal Lagrange elements."""
+    points = None if is_simplex(element.cell) else node_points(element)
+    if points is None:
+        return None
+    count, dimension = points.shape
+    line = points[: round(count ** (1 / dimension)), -1]
+    if len(line) ** dimension != count or element.complex.is_macrocell() or element.degree != len(line) - 1:
+        return None
+    return line if np.allclose(points, list(itertools.product(line, repeat=dimension))) else None
+
+
+@cache
+def nodal_quadrature(element: Any, *, on_facet: bool = False) -> Rule | None:
+    """Return the rule of an element's own nodes, if they are a product of Gauss-Lobatto points.
+
+    For the first facet, the nodes elsewhere have no weight.
+    """
+    if (line := _line_nodes(element)) is None:
+        return None
+    gauss, dimension = quadrature(FIAT.ufc_simplex(1), 2 * len(line)), element.cell.get_spatial_dimension()
+    weights, degree = gauss.weights @ lagrange_table(line, gauss.points.ravel()), 2 * len(line) - 3
+    if line.min() > 0 or not np.allclose(weights @ legendre_table(line, degree)[:, 1:], 0):
+        return None
+    return _product_rule([line] * dimension, [1.0 * (line == 0) if on_facet else weights, *[weights] * (dimension - 1)])
+
+
+@cache
+def jet_factors(element: Any, rule: Rule, jet: Jet) -> Factors:
+    """Return `jet_table` as one table for each axis where possible, and else as it is."""
+    line = _line_nodes(element) if rule.axes else None
+    if line is None:
+        return (jet_table(element, rule, jet),)
+    return tuple(lagrange_table(line, points, order) for points, order in zip(rule.axes, jet[1], strict=True))
+
+
+@cache
+def vanishes(element: Any, rule: Rule, jet: Jet) -> bool:
+    """Return whether a jet of every basis function is zero at the rule's points."""
+    return not all(table.any() for table in jet_factors(element, rule, jet))
+
+
+@cache
+def varies(element: Any, rule: Rule, jet: Jet) -> bool:
+    """Return whether a jet of any basis function differs between the rule's points."""
+    return any(np.abs(table - table[0]).max() > 10 * _NEGLIGIBLE for table in jet_factors(element, rule, jet))
 
 
 @cache
@@ -139,5 +271,6 @@ def linear_embedding(element: Any) -> np.ndarray | None:
     """Return the vertices' hat functions as ``[basis function, vertex]``, if the element holds them."""
     points = lattice(element.cell, 3 * element.degree + 1).points
     basis, hats = tabulate(element, points), vertex_weights(element.cell, points)
-    weights = np.linalg.lstsq(basis, hats)[0]
+    nodes = node_points(element)
+    weights = np.linalg.lstsq(basis, hats)[0] if nodes is None else vertex_weights(element.cell, nodes)
     return np.where(np.abs(weights) < 1e-11, 0, weights) if np.allclose(basis @ weights, hats) else None

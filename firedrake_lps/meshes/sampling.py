@@ -30,6 +30,7 @@ def sample(function: fd.Function, points: np.ndarray) -> tuple[np.ndarray, np.nd
     Only the ranks whose cells lie round a point are asked. Collective.
     """
     mesh, size = backend.mesh_of(function.function_space()), function.function_space().block_size
+    backend.coordinates_version(mesh)  # tells Firedrake's search of any move
     vertices = cell_vertices(mesh)
     margin = 2 * mesh.tolerance * np.ptp(vertices, axis=1).max(initial=0)
     box = vertices.min(axis=(0, 1), initial=np.inf) - margin, vertices.max(axis=(0, 1), initial=-np.inf) + margin

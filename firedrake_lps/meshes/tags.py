@@ -1,6 +1,7 @@
-"""Boundary tags: their names, and their check before any solve."""
+"""The tags of boundaries and regions: their names, and their check before any solve."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any, TypeAlias
 
 from firedrake_lps import backend
@@ -49,14 +50,53 @@ def _numbers_by_name(mesh: Mesh, codimension: int) -> dict[str, tuple[int, ...]]
 def boundary_numbers(mesh: Mesh, given: Any) -> Any:
     """Return numbers, names, or a nest of them as a tuple of numbers; Firedrake's word for the whole boundary stays."""
     known, names = backend.boundary_tags(mesh), _numbers_by_name(mesh, 1)
-    if isinstance(given, str) and given in _WHOLE_BOUNDARY and given not in names:
-        return given
     flat = list(_flattened(given))
+    if words := [tag for tag in flat if tag in _WHOLE_BOUNDARY and tag not in names]:
+        if len(set(flat)) > 1:
+            raise InputError(f"give either {words[0]!r} or tags, not both")
+        return "on_boundary"
     if missing := [tag for tag in flat if tag not in (names if isinstance(tag, str) else known)]:
-        by_number = {number: f"{number} ({name!r})" for name, numbers in names.items() for number in numbers}
-        listing = ", ".join(by_number.get(number, str(number)) for number in known)
+        listing = describe_tags(mesh, known)
         raise InputError(f"the mesh has no boundary tag {', '.join(map(repr, missing))}; its tags are [{listing}]")
-    return tuple(dict.fromkeys(n for tag in flat for n in (names[tag] if isinstance(tag, str) else [tag])))
+    if empty := [tag for tag in flat if isinstance(tag, str) and not set(names[tag]) & set(known)]:
+        raise InputError(
+            f"the boundary {empty[0]!r} has a name, but no facets. Put some into that group, and mesh anew."
+        )
+    numbers = (number for tag in flat for number in (names[tag] if isinstance(tag, str) else [tag]))
+    return tuple(number for number in dict.fromkeys(numbers) if number in known)
+
+
+def region_numbers(mesh: Mesh, given: Any) -> tuple[int, ...]:
+    """Return numbers or names of regions, or a nest of them, as a tuple of numbers. Collective."""
+    flat = list(_flattened(given))
+    if not flat:
+        return ()
+    known, names = backend.region_tags(mesh), _numbers_by_name(mesh, 0)
+    if missing := [tag for tag in flat if tag not in (names if isinstance(tag, str) else known)]:
+        listing = describe_regions(mesh, known)
+        raise InputError(f"the mesh has no region {', '.join(map(repr, missing))}; its regions are [{listing}]")
+    return tuple(sorted({number for tag in flat for number in (names[tag] if isinstance(tag, str) else [tag])}))
+
+
+def names_regions(mesh: Mesh, given: Any) -> bool:
+    """Return whether there are only names of regions, none of which is a boundary's too. Collective."""
+    flat = set(_flattened(given))
+    return bool(flat) and flat <= _numbers_by_name(mesh, 0).keys() - _numbers_by_name(mesh, 1).keys()
+
+
+def describe_tags(mesh: Mesh, numbers: Iterable[int]) -> str:
+    """Return facet tags for a message, each with its name."""
+    return _described(numbers, _numbers_by_name(mesh, 1))
+
+
+def describe_regions(mesh: Mesh, numbers: Iterable[int]) -> str:
+    """Return cell tags in the same way."""
+    return _described(numbers, _numbers_by_name(mesh, 0))
+
+
+def _described(numbers: Iterable[int], named: Mapping[str, Iterable[int]]) -> str:
+    names = {number: f" ({name!r})" for name, own in named.items() for number in own}
+    return ", ".join(f"{number}{names.get(number, '')}" for number in numbers)
 
 
 def boundary_measure_id(mesh: Mesh, given: Any) -> Any:
@@ -77,5 +117,9 @@ def _flattened(given: Any) -> Iterator[int | str]:
     if isinstance(given, Iterable) and not isinstance(given, str):
         for tag in given:
             yield from _flattened(tag)
+    elif isinstance(given, str):
+        yield given
+    elif isinstance(given, Real) and float(given).is_integer():
+        yield int(float(given))
     else:
-        yield given if isinstance(given, str) else int(given)
+        raise InputError(f"a tag is a whole number or a name, not {given!r}")

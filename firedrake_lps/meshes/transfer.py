@@ -2,9 +2,11 @@
 
 from typing import Any, cast
 
+import firedrake as fd
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
+from pyadjoint import annotate_tape
 
 from firedrake_lps import backend
 from firedrake_lps.backend import Space
@@ -12,20 +14,20 @@ from firedrake_lps.errors import UnsupportedError
 from firedrake_lps.meshes import reference
 from firedrake_lps.meshes.patches import Patches
 
+_CELLS_AT_ONCE = 10_000
+
 
 class _ChildTables:
     """Interpolation matrices ``[kind, parent's basis function, child's basis function]`` for each kind of child."""
 
     def __init__(self, patches: Patches, element: Any) -> None:
-        points, size, dimension = reference.node_points(element), element.space_dimension(), patches.dimension
+        points, size = reference.node_points(element), element.space_dimension()
         if points is None:
             raise UnsupportedError("interpolation between mesh levels needs elements whose unknowns are point values")
-        maps = patches.child_maps.transpose(0, 3, 1, 2).reshape(-1, (1 + dimension) * dimension)
-        kinds, kind_of = np.unique(maps, axis=0, return_inverse=True)
-        self.kind_of = kind_of.reshape(patches.cells.shape)
+        kinds, self.kind_of = patches.child_maps
         self.prolongation, self.injection = np.zeros((2, len(kinds), size, size))
         inside = np.zeros((len(kinds), size))
-        for kind, affine in enumerate(kinds.reshape(-1, 1 + dimension, dimension).astype(float)):
+        for kind, affine in enumerate(kinds):
             self.prolongation[kind] = reference.tabulate(element, affine[0] + points @ affine[1:]).T
             in_child = (points - affine[0]) @ np.linalg.inv(affine[1:])
             inside[kind] = found = reference.contains(patches.cell, in_child)
@@ -40,15 +42,10 @@ def _child_tables(patches: Patches, element: Any) -> _ChildTables:
 
 
 def interpolation_tables(patches: Patches, element: Any) -> np.ndarray:
-    """Return each patch's injection and prolongation, in the layout of the kernels' `subtract_interpolant`."""
-
-    def build() -> np.ndarray:
-        tables = _child_tables(patches, element)
-        injection = tables.injection[tables.kind_of] * tables.shares[:, None, :, None]
-        both = np.stack([injection, tables.prolongation[tables.kind_of]], axis=1)
-        return np.ascontiguousarray(both.transpose(0, 1, 3, 4, 2))
-
-    return patches.cached(("interpolation tables", element), build)
+    """Return injection and prolongation as ``[patch, 2, parent's basis function, child, child's basis function]``."""
+    tables = _child_tables(patches, element)
+    injection = tables.injection[tables.kind_of] * tables.shares[:, None, :, None]
+    return np.stack([injection, tables.prolongation[tables.kind_of]], axis=1).transpose(0, 1, 3, 2, 4)
 
 
 def prolongation(patches: Patches, fine: Space, coarse: Space) -> PETSc.Mat:
@@ -72,9 +69,19 @@ def injection(patches: Patches, fine: Space, coarse: Space) -> PETSc.Mat:
     return _block_diagonal(blocks, coarse, fine)
 
 
+def between_degrees(target: Space, source: Space) -> PETSc.Mat:
+    """Return the matrix that interpolates from `source` to `target`, whose fields are nodal and on the same mesh."""
+    blocks, cells = [], backend.owned_cell_count(backend.mesh_of(target))
+    for field, given in zip(target, source, strict=True):
+        points = cast(np.ndarray, reference.node_points(backend.scalar_element(field)))
+        cell, i = _one_place_of_each(field.cell_node_list[:cells], field)
+        blocks.append((reference.tabulate(backend.scalar_element(given), points)[i], given.cell_node_list[cell]))
+    return _block_diagonal(blocks, target, source)
+
+
 def from_linear(space: Space, linear: Space) -> PETSc.Mat:
     """Return the matrix that embeds a P1 or Q1 space, with all the components of `space`, on the same mesh."""
-    blocks, offset, cells = [], 0, backend.mesh_of(space).cell_set.size
+    blocks, offset, cells = [], 0, backend.owned_cell_count(backend.mesh_of(space))
     for field in space:
         cell, i = _one_place_of_each(field.cell_node_list[:cells], field)
         columns = backend.global_unknowns(linear, 0)[:, offset : offset + field.block_size]
@@ -82,6 +89,32 @@ def from_linear(space: Space, linear: Space) -> PETSc.Mat:
         blocks.append((weights[i], linear.cell_node_list[cell], columns))
         offset += field.block_size
     return _stacked(blocks, space, linear)
+
+
+def resample(source: fd.Function, target: fd.Function) -> fd.Function:
+    """Interpolate into a Function on the same mesh, and return it. Between plain elements that compiles nothing."""
+    given, wanted = source.function_space(), target.function_space()
+    points = reference.node_points(backend.scalar_element(wanted)) if is_unmapped(wanted) else None
+    if points is None or not is_unmapped(given) or annotate_tape():
+        return target.interpolate(source)
+    table, cells = (
+        reference.tabulate(backend.scalar_element(given), points),
+        backend.owned_cell_count(backend.mesh_of(given)),
+    )
+    values = source.dat.data_ro_with_halos.reshape(-1, given.block_size)
+    results = target.dat.data_wo_with_halos.reshape(-1, wanted.block_size)
+    for start in range(0, cells, _CELLS_AT_ONCE):
+        some = slice(start, min(start + _CELLS_AT_ONCE, cells))
+        results[wanted.cell_node_list[some]] = table @ values[given.cell_node_list[some]]
+    backend.owned_values(target, write=True)  # the halo's owners may have other values, from other cells
+    return target
+
+
+def is_unmapped(space: Space) -> bool:
+    """Return whether a space is a whole plain one, whose functions are sums of the reference cell's basis."""
+    if len(space) > 1 or backend.is_real(space) or space.boundary_set or space.component is not None:
+        return False
+    return space.ufl_element().mapping() == "identity" and backend.has_reference_basis(backend.scalar_element(space))
 
 
 def apply(matrix: PETSc.Mat, source: Any, target: Any) -> None:
@@ -92,9 +125,9 @@ def apply(matrix: PETSc.Mat, source: Any, target: Any) -> None:
 
 def _one_place_of_each(nodes: np.ndarray, space: Space) -> tuple[np.ndarray, ...]:
     """Return an index into `nodes` for each owned node of the space."""
-    place = np.zeros(space.node_set.total_size, dtype=int)
+    place = np.zeros(backend.local_node_count(space), dtype=int)
     place[nodes.ravel()] = np.arange(nodes.size)
-    return np.unravel_index(place[: space.node_set.size], nodes.shape)
+    return np.unravel_index(place[: backend.owned_node_count(space)], nodes.shape)
 
 
 def _block_diagonal(blocks: list[tuple[np.ndarray, np.ndarray]], rows: Space, columns: Space) -> PETSc.Mat:

@@ -2,36 +2,48 @@
 
 import logging
 import numbers
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any, Required, TypedDict, Unpack
 
 import firedrake as fd
-import numpy as np
 import ufl
-from ufl import div, dot
 
 from firedrake_lps import backend
-from firedrake_lps.assembly.conditions import BoundaryConditions
-from firedrake_lps.assembly.vectors import FunctionalAssembler
+from firedrake_lps.assembly.conditions import BoundaryConditions, RegionCondition
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError, choose
-from firedrake_lps.meshes.patches import Patches
-from firedrake_lps.meshes.reading import SURFACE_REMEDY
-from firedrake_lps.meshes.tags import Tags, boundary_numbers
-from firedrake_lps.models.boundaries import has_backflow, is_curved, outflow_term, slip_terms
-from firedrake_lps.models.enclosure import Enclosure
-from firedrake_lps.models.model import by_distinct_names, require_function
+from firedrake_lps.meshes.facets import Facets
+from firedrake_lps.meshes.files import SURFACE_REMEDY
+from firedrake_lps.meshes.regions import Regions
+from firedrake_lps.meshes.tags import Tags
+from firedrake_lps.models.boundaries import Boundaries
+from firedrake_lps.models.buoyancy import with_buoyancy
+from firedrake_lps.models.conditions import conditions_on
+from firedrake_lps.models.data import (
+    BoundaryData,
+    Data,
+    MatrixData,
+    VectorData,
+    as_conditions,
+    as_data,
+    as_neumann,
+    as_viscosity,
+    is_zero,
+    require_function,
+)
+from firedrake_lps.models.fields import Fields, Role
+from firedrake_lps.models.mirrors import Mirrors
+from firedrake_lps.models.model import essential_bcs
 from firedrake_lps.models.placeholders import Dt, lagged
-from firedrake_lps.models.smoothing import Smoothing, flow_smoothing
-from firedrake_lps.models.stabilized import BoundaryData, Data, StabilizedModel, VectorData, as_data, as_viscosity
+from firedrake_lps.models.resistance import resistance
+from firedrake_lps.models.scalars import Scalar, buoyancy_of, checked_scalars, require_scalar_space
+from firedrake_lps.models.stabilized import StabilizedModel
+from firedrake_lps.models.terms import TermsLike
 from firedrake_lps.models.viscosity import depends_on_shear, shear_viscosity
-from firedrake_lps.parallel import log
-from firedrake_lps.projection.algebra import replace
-from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
+from firedrake_lps.models.walls import is_curved
+from firedrake_lps.parallel import log, on_any_rank
 from firedrake_lps.stabilization.base import Stabilization
 from firedrake_lps.stabilization.equation import Equation, default_quadrature_degree
-from firedrake_lps.stabilization.scales import Scales
 
 _STRESSES = {"laplacian": False, "symmetric": True}
 
@@ -40,17 +52,22 @@ class FlowKeywords(TypedDict, total=False):
     """The keywords of `IncompressibleFlow`, for the subclasses that pass them on."""
 
     nu: Required[Data]
-    reaction: Data
+    reaction: MatrixData
+    forchheimer: MatrixData
+    rotation: VectorData
+    scalars: Scalar | Sequence[Scalar]
+    solid: Tags
     forcing: VectorData | None
     divergence: Data
     bcs: BoundaryConditions
     neumann: BoundaryData
     slip: Tags
+    mirror: Tags
     outflow: Tags
     stress: str | None
     stabilization: Stabilization | None
     convection: str
-    extra: Form | float
+    extra: TermsLike
     time: fd.Constant | None
     quadrature_degree: int | None
 
@@ -63,18 +80,31 @@ class IncompressibleFlow(StabilizedModel):
     Parameters
     ----------
     z
-        The state: velocity and pressure on a mixed space. Unknowns in the Real space may follow,
-        with their equations in `extra`.
+        The state: velocity and pressure on a mixed space, and then a part for each scalar. Unknowns in the Real
+        space may follow, with their equations in `extra`.
     nu, reaction, forcing, divergence
-        Numbers, Constants or UFL expressions.
+        Numbers, Constants or UFL expressions, which may read ``split(z)``. `reaction` may be a matrix. For Darcy's
+        drag in a porous region it is `nu` over the permeability.
+    forchheimer
+        A number or a matrix F, which adds the drag ``-F |u| u``.
+    rotation
+        The frame's angular velocity, in 2D a number. It adds the Coriolis force. The pressure takes up the
+        centrifugal one.
+    scalars
+        Each `Scalar` that the velocity carries, such as a temperature or a dye.
+    solid
+        Tags or names of the regions in which the velocity is zero, and scalars only diffuse.
     bcs
-        Dirichlet conditions.
+        Dirichlet conditions. One on the pressure of an open boundary sets ``nu du/dn - p n`` to ``-value n``.
     neumann
         ``{tag: g}`` sets the traction, the stress less p times the normal.
+        On a line inside the domain, g is a force on the fluid.
     slip
         Tags or names of free-slip walls, of any direction, imposed by Nitsche's method.
+    mirror
+        Those of symmetry planes. One that is normal to an axis holds exactly, and any other like `slip`.
     outflow
-        Those of open boundaries that are to stay stable when fluid enters through them.
+        Those of open boundaries that are to stay stable under backflow.
     stress
         ``"laplacian"``, the default: the viscous stress is ``nu grad u``. ``"symmetric"``: it is
         ``nu (grad u + grad u^T)``, which a variable viscosity, a true traction and a curved slip wall need.
@@ -82,9 +112,9 @@ class IncompressibleFlow(StabilizedModel):
         By default `GradientLPS` for equal order and `ThreeTermLPS` for inf-sup stable pairs, or
         another that suits the mesh.
     convection
-        ``"convective"``, ``"skew"`` or ``"divergence"``.
+        ``"convective"``, ``"skew"`` or ``"divergence"``. All three are consistent with a mass source.
     extra
-        A form to add to the residual.
+        A form to add to the residual, or a `Term`, or a list of them. The stabilization sees them.
     time
         The Constant that the data depend on.
     quadrature_degree
@@ -96,23 +126,33 @@ class IncompressibleFlow(StabilizedModel):
         z: fd.Function,
         *,
         nu: Data,
-        reaction: Data = 0.0,
+        reaction: MatrixData = 0.0,
+        forchheimer: MatrixData = 0.0,
+        rotation: VectorData = 0.0,
+        scalars: Scalar | Sequence[Scalar] = (),
+        solid: Tags = (),
         forcing: VectorData | None = None,
         divergence: Data = 0.0,
         bcs: BoundaryConditions = None,
         neumann: BoundaryData = None,
         slip: Tags = (),
+        mirror: Tags = (),
         outflow: Tags = (),
         stress: str | None = None,
         stabilization: Stabilization | None = None,
         convection: str = "convective",
-        extra: Form | float = 0,
+        extra: TermsLike = 0,
         time: fd.Constant | None = None,
         quadrature_degree: int | None = None,
     ) -> None:
-        _require_velocity_and_pressure(z)
+        scalars = checked_scalars(scalars)
+        fields = _checked_fields(z, scalars)
         space = z.function_space()
-        (u, p, *_), (v, q, *_), nu = ufl.split(z), fd.TestFunctions(space), as_viscosity(nu)
+        u, p, *_ = ufl.split(z)
+        v, q, *_ = fd.TestFunctions(space)
+        nu = as_viscosity(nu)
+        if scalars and self.viscosity_factor is None:
+            self.viscosity_factor = fd.Constant(1.0)
         factor = 1 if self.viscosity_factor is None else self.viscosity_factor
         equation = Equation(
             u=u,
@@ -124,64 +164,59 @@ class IncompressibleFlow(StabilizedModel):
             rate=Dt(u),
             nu=factor * (shear_viscosity(nu, z) if depends_on_shear(nu, z) else nu),
             wind=self._wind(u),
-            reaction=as_data("reaction", reaction, ()),
+            reaction=resistance(u, reaction, forchheimer, rotation),
             forcing=as_data("forcing", forcing, u.ufl_shape),
             divergence=as_data("divergence", divergence, ()),
             has_symmetric_stress=choose("stress", "laplacian" if stress is None else stress, _STRESSES),
             quadrature_degree=quadrature_degree or default_quadrature_degree(space[0]),
         )
-        constraint = (q * (div(u) - equation.divergence) - p * div(v)) * equation.dx
-        slip, outflow = (boundary_numbers(equation.mesh, tags) for tags in (slip, outflow))
-        if len(space) > 2:
-            extra, own_equations = _without_real_rows(as_lps_form(extra), space)
-            constraint += own_equations
-        if slip:
-            friction, impermeability = slip_terms(equation, slip)
-            extra, constraint = as_lps_form(extra) + friction, constraint + impermeability
-        if outflow and not isinstance(equation.wind, ufl.classes.Zero):
-            extra = as_lps_form(extra) + outflow_term(equation, outflow)
+        equation = with_buoyancy(equation, list(map(buoyancy_of, scalars, fields.with_role(Role.SCALAR))))
+        solids = Regions.of(equation.mesh, () if solid is None else solid)
+        bcs = as_conditions(bcs, z)
+        mirrors = Mirrors(space, mirror, [*conditions_on(0, bcs), *conditions_on(1, bcs)], outflow)
+        bcs = (*bcs, *mirrors.bcs, *_conditions_in(solids, space))
+        tractions = as_neumann(neumann, u.ufl_shape)
+        boundaries = Boundaries(equation, fields[0], bcs, tractions, slip, outflow, mirrors=mirrors)
         super().__init__(
-            z,
+            fields,
             equation,
+            wind=lagged(u) if scalars and is_zero(equation.wind) else equation.wind,
             stabilization=stabilization,
             convection=convection,
-            neumann=neumann,
+            boundaries=boundaries,
             extra=extra,
-            constraint=constraint,
             bcs=bcs,
             time=time,
+            domain=~solids,
+            scalars=scalars,
+            quadrature_degree=quadrature_degree,
         )
-        self._enclosure = Enclosure.of(z, as_lps_form(constraint) + extra, self.bcs, equation.dx)
-        if self._enclosure is not None:
-            self.nullspace = self._enclosure.nullspace
-        self._guarded = {tag for tags in (slip, outflow) for tag in ([tags] if isinstance(tags, str) else tags)}
+        self.formulation.require_usable_data(self.time)
+        self._warn_of_pressures(boundaries)
         if stress is None:
-            self._warn_of_laplacian(nu, neumann, slip)
+            self._warn_of_laplacian(nu, neumann, boundaries.slip)
 
-    def _warn_of_laplacian(self, nu: Expr, neumann: BoundaryData, slip: Tags) -> None:
+    def _warn_of_pressures(self, boundaries: Boundaries) -> None:
+        """Say where a condition on the pressure cannot hold as it was written."""
+        effect = "it has no effect" if self.nullspace is None else "it only sets the pressure's mean"
+        for _, facets in boundaries.levels:
+            message = f"on boundary {facets} the velocity or the traction is given as well as the pressure"
+            log(self.mesh.comm, logging.WARNING, f"{message}. The pressure cannot be imposed too, so {effect} there.")
+        given = [bc for bc in essential_bcs(self) if not isinstance(bc, RegionCondition)]
+        if self.formulation.null_space is None and conditions_on(1, given):
+            message = "the pressure is fixed at single nodes, but an open boundary sets its level already"
+            log(self.mesh.comm, logging.WARNING, f"{message}. Mass is lost there: leave that condition out.")
+
+    def _warn_of_laplacian(self, nu: Expr, neumann: BoundaryData, slip: Facets) -> None:
         is_variable = any(not backend.is_real(f.function_space()) for f in ufl.algorithms.extract_coefficients(nu))
         cases = {
             "a variable viscosity": is_variable or ufl.algorithms.analysis.has_type(nu, ufl.classes.GeometricQuantity),
             "a traction": bool(neumann),
-            "a curved slip wall": bool(slip) and is_curved(self.mesh, slip),
+            "a curved slip wall": bool(slip) and is_curved(slip),
         }
         if found := " and ".join(case for case, applies in cases.items() if applies):
             message = f'with {found}, the Laplacian form is not the physical stress. Pass stress="symmetric"'
             log(self.mesh.comm, logging.WARNING, f'{message}, or stress="laplacian" to keep it.')
-
-    def _reynolds_number(self) -> float | None:
-        nu = self.equation.nu
-        if self.viscosity_factor is None or ufl.domain.extract_domains(nu) or not float(nu):
-            return None
-        speeds = np.linalg.norm(self.velocity.dat.data_ro.reshape(-1, self.velocity.ufl_shape[0]), axis=1)
-        speed = self.stabilization.speed or max(self.mesh.comm.allgather(speeds.max(initial=0)))
-        return speed * self._cell_scales.length / float(nu)
-
-    def _likely_cause(self) -> str:
-        closed = self._guarded | {tag for bc in self.bcs for tag in np.ravel(bc.sub_domain).tolist()}
-        if isinstance(self.equation.wind, ufl.classes.Zero) or not has_backflow(self.equation, closed):
-            return ""
-        return ". Fluid enters through an open boundary, which is unstable: pass its tag as `outflow`, or move it away."
 
     def settings(self) -> dict[str, Any]:
         """Return plain values that a checkpoint must agree with."""
@@ -200,52 +235,6 @@ class IncompressibleFlow(StabilizedModel):
         """The state's pressure."""
         return self.state.subfunctions[1]
 
-    @property
-    def fields(self) -> dict[str, fd.Function]:
-        """``"velocity"`` and ``"pressure"``, and any unknowns in the Real space."""
-        reals = list(super().fields.items())[2:]
-        return by_distinct_names([("velocity", self.velocity), ("pressure", self.pressure), *reals])
-
-    def normalize(self) -> None:
-        """Give an enclosed flow's pressure zero mean."""
-        if self._enclosure is not None:
-            self._enclosure.remove_mean()
-
-    def _denormalized(self, derivative: np.ndarray) -> np.ndarray:
-        return derivative if self._enclosure is None else self._enclosure.without_mean(derivative)
-
-    def _smoothing(self, rate: Expr | float, theta: Expr | float) -> Smoothing:
-        return flow_smoothing(self.state, self.equation, self._terms, self._cell_scales, rate, theta)
-
-    @cached_property
-    def _cell_scales(self) -> Scales:
-        return self.stabilization.scales(self.equation, Patches.of(self.mesh, "cell"))
-
-    def _squares(self) -> dict[str, Form]:
-        return super()._squares() | {
-            "divergence": (div(self.equation.u) - self.equation.divergence) ** 2 * self.equation.dx
-        }
-
-    @cached_property
-    def _rescaled_grad_div(self) -> FunctionalAssembler:
-        """What changes the dissipation if the weight of grad-div is the speed times the spacing of the nodes."""
-        equation, s = self.equation, self._cell_scales
-        weight = ufl.sqrt(dot(equation.wind, equation.wind)) * s.h / s.k - self._terms.grad_div
-        return FunctionalAssembler(weight * (div(equation.u) - equation.divergence) ** 2 * equation.dx)
-
-    def _unresolved_share(self, diagnostics: Mapping[str, float]) -> float | None:
-        if not {"physical_dissipation", "artificial_dissipation"} <= diagnostics.keys():
-            return None
-        resolved, unresolved = diagnostics["physical_dissipation"] ** 2, diagnostics["artificial_dissipation"] ** 2
-        if self.equation.is_inf_sup_stable:  # its weight does not shrink with the cells, or there is none at all
-            unresolved = max(unresolved + self._rescaled_grad_div(), 0.0)
-        return unresolved / (unresolved + resolved) if unresolved > 0 else 0.0
-
-    def diagnostics(self) -> dict[str, float]:
-        """Return the kinetic energy, both dissipations, and the L2 norm of the divergence's error."""
-        values = super().diagnostics()
-        return {"kinetic_energy": values.pop("l2_norm") ** 2 / 2} | values
-
 
 class Stokes(IncompressibleFlow):
     """Flow without convection. The keywords are those of `IncompressibleFlow`."""
@@ -255,7 +244,7 @@ class Stokes(IncompressibleFlow):
 
 
 class Oseen(IncompressibleFlow):
-    """Flow that a given `wind` convects. The other keywords are those of `IncompressibleFlow`."""
+    """Flow with a given advecting velocity, `wind`. The other keywords are those of `IncompressibleFlow`."""
 
     def __init__(self, z: fd.Function, *, wind: VectorData, **keywords: Unpack[FlowKeywords]) -> None:
         self._given_wind = wind
@@ -277,7 +266,16 @@ class NavierStokes(IncompressibleFlow):
         return lagged(u)
 
 
-def _require_velocity_and_pressure(z: fd.Function) -> None:
+def _conditions_in(solids: Regions, space: backend.Space) -> list[RegionCondition]:
+    """The pressure has no equation inside a solid, and is set to zero."""
+    if not solids:
+        return []
+    if not on_any_rank(space.comm, (~solids).cells().any()):
+        raise InputError("`solid` covers the whole mesh. For conduction alone, use ConvectionDiffusion.")
+    return [RegionCondition(space.sub(0), solids, border=True), RegionCondition(space.sub(1), solids, border=False)]
+
+
+def _checked_fields(z: fd.Function, scalars: Sequence[Scalar]) -> Fields:
     require_function(z)
     mesh = backend.mesh_of(z.function_space())
     if mesh.topological_dimension == 2 < mesh.geometric_dimension:
@@ -287,17 +285,22 @@ def _require_velocity_and_pressure(z: fd.Function) -> None:
             f"this mesh is a surface in space, but the flow is not along it. {SURFACE_REMEDY}",
         )
     shapes = [p.ufl_shape for i, p in enumerate(z.subfunctions) if i < 2 or not backend.is_real(p.function_space())]
-    if shapes != [(mesh.geometric_dimension,), ()]:
+    if shapes[:2] != [(mesh.geometric_dimension,), ()]:
         raise InputError(
             f"a flow needs a Function on VectorFunctionSpace * FunctionSpace, but its parts have shapes {shapes}"
         )
-
-
-def _without_real_rows(extra: LPSForm, space: backend.Space) -> tuple[LPSForm, LPSForm]:
-    """Split off the equations of the unknowns in the Real space, which like continuity hold at the new time."""
-    test, count = fd.TestFunction(space), space[0].value_size + 1
-    if not extra.arguments():
-        raise InputError("unknowns in the Real space need their equations in `extra`")
-    rows = [[entry if (i < count) == is_field else 0 for i, entry in enumerate(test)] for is_field in (True, False)]
-    fields, reals = (replace(extra, {test: ufl.as_vector(kept)}) for kept in rows)
-    return fields, reals
+    count = len(shapes) - 2
+    if count < len(scalars):
+        raise InputError(
+            f"the state has no space for {scalars[count].name}. Make it on V * Q * W, with one W for each scalar."
+        )
+    if count > len(scalars):
+        raise InputError(
+            f"the state's parts have shapes {shapes}: {count} beside the velocity and the pressure, but the flow has "
+            f"{len(scalars)} scalar(s). List an lps.Scalar for each in `scalars`."
+        )
+    roles = {"velocity": Role.VELOCITY, "pressure": Role.PRESSURE} | {scalar.name: Role.SCALAR for scalar in scalars}
+    fields = Fields.of(z, roles)
+    for field in fields.with_role(Role.SCALAR):
+        require_scalar_space(field)
+    return fields

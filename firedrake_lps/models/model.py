@@ -1,26 +1,31 @@
 """An equation in space and time, ready for the steady solver, the time stepper and the run loop."""
 
-import weakref
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+import dataclasses
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 
 from firedrake_lps import backend
-from firedrake_lps.assembly.conditions import BoundaryConditions, boundary_expression, dirichlet_conditions
+from firedrake_lps.assembly.conditions import BoundaryConditions, boundary_expression
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
+from firedrake_lps.meshes.facets import Facets, is_own_number
 from firedrake_lps.meshes.tags import require_numbers
-from firedrake_lps.models.courant import CrossingRate
-from firedrake_lps.models.placeholders import Lagged, Rate, placeholders, without_aliases
-from firedrake_lps.models.smoothing import Smoothing
-from firedrake_lps.projection.algebra import replace
-from firedrake_lps.projection.fields import PatchField, all_coefficients, patch_fields
-from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
+from firedrake_lps.models.data import as_conditions, require_function
+from firedrake_lps.models.dissipation import Dissipation
+from firedrake_lps.models.fields import Fields
+from firedrake_lps.models.formulation import Formulation
+from firedrake_lps.models.own_form import OwnFlow, with_wind
+from firedrake_lps.models.placeholders import Lagged, Rate, placeholders, substitute, without_aliases
+from firedrake_lps.models.terms import Term, TermsLike, as_terms
+from firedrake_lps.models.time_levels import evolving_components, split_by_time_level
+from firedrake_lps.projection.algebra import action
+from firedrake_lps.projection.fields import DomainExtent, PatchField, all_coefficients, patch_fields
+from firedrake_lps.projection.forms import LPSForm
+from firedrake_lps.projection.rows import select
 
 
 class Model:
@@ -31,8 +36,12 @@ class Model:
     state
         The unknown. It holds the initial condition, and then the solution.
     residual
-        A form with one test function. Fields without `Dt`, such as a pressure, are algebraic:
-        they and their equations are always taken at the new time level.
+        A form with one test function, or a list of forms and of `Term`. Fields without `Dt`, such as a pressure, are
+        algebraic: their equations are always taken at the new time level.
+    fields
+        A name and a role for each part of the state, in its order: ``"velocity"``, ``"pressure"``, ``"scalar"``,
+        ``"global"`` or ``"other"``. With a velocity and a pressure, the model gets what a built-in flow has:
+        multigrid, continuation, the dissipations, and the null space of an enclosed flow.
     bcs
         Dirichlet conditions.
     time
@@ -40,7 +49,8 @@ class Model:
     nullspace
         As in Firedrake. It is taken to be the transpose's null space too.
     wind
-        The velocity that convects, for the Courant number. By default it is what `lagged` marks, if that is one.
+        The advecting velocity, for the Courant number and for fluxes. By default it is what `lagged` marks, or else
+        the velocity.
 
     Attributes
     ----------
@@ -53,109 +63,128 @@ class Model:
     def __init__(
         self,
         state: fd.Function,
-        residual: Form,
+        residual: TermsLike | Formulation,
         *,
+        fields: Mapping[str, str] | None = None,
         bcs: BoundaryConditions = None,
         time: fd.Constant | None = None,
         nullspace: backend.Nullspace | None = None,
         wind: Expr | None = None,
     ) -> None:
         require_function(state)
-        self._written = as_lps_form(residual)
-        self.state, self.residual, self.nullspace = state, without_aliases(self._written, state), nullspace
+        self.state = state
         self.mesh = backend.mesh_of(state.function_space())
         self.dimension = self.mesh.topological_dimension
-        self.bcs = dirichlet_conditions(bcs, [state.function_space()])
+        self.bcs = as_conditions(bcs, state)
         self.time = fd.Constant(0.0) if time is None else time
         if not isinstance(self.time, fd.Constant):
             raise InputError(f"time must be a Constant, not a {type(time).__name__}")
-        if [argument.function_space() for argument in self.residual.arguments()] != [state.function_space()]:
-            raise InputError("the residual must have a test function in the state's space, and no trial function")
-        if any(marker.unknown is not state for kind in (Rate, Lagged) for marker in placeholders(self.residual, kind)):
-            raise InputError("Dt and lagged must be applied to the state or to split(state), not to another Function")
-        integrals = self.residual.plain.integrals() if isinstance(self.residual.plain, ufl.Form) else ()
-        on_boundary = [
-            integral.subdomain_id() for integral in integrals if integral.integral_type() == "exterior_facet"
-        ]
-        require_numbers(self.mesh, [[bc.sub_domain for bc in self.bcs], on_boundary])
-        shape = (self.mesh.geometric_dimension,)
-        if wind is not None and getattr(wind, "ufl_shape", None) != shape:
-            raise InputError(f"wind must be a UFL vector of shape {shape}")
-        marked = (marker.part for marker in placeholders(self.residual, Lagged) if marker.part.ufl_shape == shape)
-        self._transport = next(marked, None) if wind is None else wind
-        self._steppers: weakref.WeakSet[Any] = weakref.WeakSet()  # they follow `start_from` to a stored time
+        self.nullspace = nullspace
+        if isinstance(residual, Formulation):
+            _require_residual(residual)
+            self._adopt(residual)
+        else:
+            self._adopt(self._formulate(as_terms(residual), fields, wind))
+
+    def _formulate(self, terms: list[Term], roles: Mapping[str, str] | None, wind: Expr | None) -> Formulation:
+        fields = Fields.of(self.state) if roles is None else Fields.declared(self.state, roles)
+        formulation = with_wind(Formulation(fields=fields, terms=terms), wind)
+        _require_residual(formulation)
+        if fields.velocity is None or fields.pressure is None:
+            return formulation
+        flow = OwnFlow(formulation, fields.velocity, fields.pressure)
+        has_own_factor = self.viscosity_factor is not None
+        if not has_own_factor:
+            self.viscosity_factor = fd.Constant(1.0)
+        formulation = flow.formulation(self.bcs, None if has_own_factor else self.viscosity_factor)
+        null_space = flow.null_space(self.bcs) if self.nullspace is None else None
+        return dataclasses.replace(formulation, null_space=null_space)
+
+    def _adopt(self, formulation: Formulation) -> None:
+        self.formulation = formulation
+        self.residual = formulation.residual
+        if formulation.null_space is not None:
+            self.nullspace = formulation.null_space.basis
+
+    def revert_to_revision(self, revision: int) -> bool:
+        """Go on with an earlier revision of the discretization, for a stored run; return whether the terms differ."""
+        present = self.formulation
+        earlier = self._formulation_in(revision)
+        has_changed = _signature(earlier) != _signature(present)
+        if has_changed and self.residual is present.residual:
+            self._adopt(earlier)
+        else:
+            self._keep_terms_in(revision)
+        for field in patch_fields(self.residual.expressions()):
+            if isinstance(field, DomainExtent):
+                field.refresh()
+                field.is_frozen = True
+        return has_changed
+
+    def _keep_terms_in(self, revision: int) -> None:
+        is_as_formulated = self.residual is self.formulation.residual
+        self.formulation = dataclasses.replace(self.formulation, revision=revision)
+        if is_as_formulated:
+            self.residual = self.formulation.residual
+
+    def _formulation_in(self, revision: int) -> Formulation:
+        return dataclasses.replace(self.formulation, revision=revision)
 
     @property
     def fields(self) -> dict[str, fd.Function]:
         """The parts of the state, by the names that output files use."""
-        parts = self.state.subfunctions
-        names = [part.function_space().name or f"field{index}" for index, part in enumerate(parts)]
-        return by_distinct_names(list(zip(names, parts, strict=True)))
+        return {field.name: field.function for field in self.formulation.fields}
 
     def time_levels(self) -> tuple[LPSForm, LPSForm]:
         """Split the residual into what a scheme may average over time levels, and what is always implicit."""
-        (test,) = self.residual.arguments()
-        zero = ufl.zero(test.ufl_shape)
-        averaged, implicit = self.by_kind(test, zero), self.by_kind(zero, test)
-        return replace(self.residual, {test: averaged}), replace(self.residual, {test: implicit})
+        is_as_formulated = self.residual is self.formulation.residual
+        terms = self.formulation.terms if is_as_formulated else [Term(self.residual)]
+        averaged, implicit = split_by_time_level(terms, evolving_components(self.residual))
+        return without_aliases(averaged, self.state), without_aliases(implicit, self.state)
 
     def by_kind(self, differential: Expr, algebraic: Expr) -> Expr:
         """Return a state that takes its components with a time derivative from one state, and the rest from another."""
-        evolving = self._evolving_components()
-        if len(evolving) == np.prod(self.state.ufl_shape, dtype=int):
-            return differential
-        entries = np.empty(self.state.ufl_shape, dtype=object)
-        for component in np.ndindex(entries.shape):
-            entries[component] = (differential if component in evolving else algebraic)[component]
-        return ufl.as_tensor(entries.tolist())
-
-    def _evolving_components(self) -> set[tuple[int, ...]]:
-        return {component for rate in placeholders(self.residual, Rate) for component in rate.components}
-
-    @cached_property
-    def _crossing_rate(self) -> CrossingRate | None:
-        return None if self._transport is None else CrossingRate.of(self.mesh, self._transport)
-
-    def _courant_rate(self) -> float | None:
-        """Return the Courant number of a step of one unit of time, if the model has a wind."""
-        return None if self._crossing_rate is None else self._crossing_rate()
-
-    def _require_steady_state(self) -> None:
-        """Refuse equations that are known to be ill posed without their time derivatives."""
-
-    def _smoothing(self, rate: Expr | float, theta: Expr | float) -> Smoothing:
-        """Return what multigrid adds to the Jacobian of a step: `rate` times Dt, and `theta` times the rest."""
-        return Smoothing()
-
-    def _reynolds_number(self) -> float | None:
-        """Return the present Reynolds number, if the model has one. Collective."""
-        return None
-
-    def _likely_cause(self) -> str:
-        """Return sentences to add to the error of a failed solve, which has left the last good state."""
-        return ""
+        return select(evolving_components(self.residual), differential, algebraic)
 
     def normalize(self) -> None:
-        """Fix what the equations leave free. It is called after each solve."""
+        """Fix what the equations leave free. It is called after each solve.
 
-    def _denormalized(self, derivative: np.ndarray) -> np.ndarray:
-        """Apply the transpose of `normalize` to a functional's derivative by the state."""
-        return derivative
+        An enclosed flow's pressure gets zero mean, unless a condition sets another level.
+        """
+        if self.formulation.null_space is not None:
+            self.formulation.null_space.set_level()
+
+    def artificial_dissipation_form(self) -> LPSForm:
+        """Return the functional S(u, u) of the state."""
+        dissipated = self.formulation.dissipated
+        if dissipated is None or not dissipated.arguments():
+            return LPSForm()
+        return substitute(action(dissipated, self.state), Lagged, self.state)
 
     def diagnostics(self) -> dict[str, float]:
-        """Return the numbers that a run's history records at each step."""
-        return {}
+        """Return the numbers that a run's history records at each step.
 
-    def _unresolved_share(self, diagnostics: Mapping[str, float]) -> float | None:
-        """Return the share of the dissipation that the mesh does not resolve, if the model can tell."""
-        return None
+        A flow has its kinetic energy, Braack and Burman's dissipations ``|sqrt(nu) grad u|`` and ``sqrt(S(u, u))``, and
+        the L2 norm of the divergence's error, all per unit density. A scalar has its L2 norm and the dissipations.
+        One in a flow has its total, and the share of its dissipation that is artificial.
+        """
+        values = {} if self._dissipation is None else self._dissipation()
+        for scalar in self.formulation.scalars:
+            values |= scalar.diagnostics()
+        return values
+
+    @cached_property
+    def _dissipation(self) -> Dissipation | None:
+        equation = self.formulation.equation
+        return None if equation is None else Dissipation(equation, self.artificial_dissipation_form())
 
     def settings(self) -> dict[str, Any]:
         """Return plain values that a checkpoint must agree with."""
         return {}
 
     def _expressions(self) -> list[Any]:
-        return [*self._written.expressions(), *self.residual.expressions(), *map(boundary_expression, self.bcs)]
+        forms = [*self.formulation.written.expressions(), *self.residual.expressions()]
+        return [*forms, *map(boundary_expression, self.bcs)]
 
     def constants(self) -> dict[str, fd.Constant]:
         """Return the Constants that the residual and the conditions read, by label. Checkpoints keep their values."""
@@ -176,26 +205,50 @@ class Model:
         return sorted(others, key=lambda f: backend.storage_of(f)[0] in own or backend.is_real(f))
 
 
-def by_distinct_names(named: Sequence[tuple[str, fd.Function]]) -> dict[str, fd.Function]:
-    """Return a dictionary in which Functions of one name have their places added to it."""
-    counts, result = Counter(name for name, _ in named), {}
-    for place, (name, function) in enumerate(named):
-        distinct = name
-        while counts[name] > 1 and (distinct in counts or distinct in result):
-            distinct += f"_{place}"
-        result[distinct] = function
-    return result
+def essential_bcs(model: Model) -> list[fd.DirichletBC]:
+    """Return the conditions that fix nodes."""
+    return model.formulation.essential(model.bcs)
+
+
+def _require_residual(formulation: Formulation) -> None:
+    residual, state = formulation.residual, formulation.state
+    if [argument.function_space() for argument in residual.arguments()] != [state.function_space()]:
+        raise InputError("the residual must have a test function in the state's space, and no trial function")
+    if any(marker.unknown is not state for kind in (Rate, Lagged) for marker in placeholders(residual, kind)):
+        raise InputError("Dt and lagged must be applied to the state or to split(state), not to another Function")
+    _require_facets(residual, backend.mesh_of(state.function_space()))
+
+
+def _require_facets(residual: LPSForm, mesh: backend.Mesh) -> None:
+    """Refuse a tag that the residual integrates over with the wrong measure alone, which would add nothing."""
+    has_facets: dict[Any, bool] = {}
+    for integral in residual.integrals():
+        tag = integral.subdomain_id()
+        is_on_facets = integral.integral_type() in ("exterior_facet", "interior_facet")
+        if is_on_facets and integral.ufl_domain() is mesh and not is_own_number(mesh, tag):
+            require_numbers(mesh, tag)
+            has_facets[tag] = has_facets.get(tag) or isinstance(tag, str) or bool(Facets.of_integral(integral))
+    for tag in (tag for tag, is_found in has_facets.items() if not is_found):
+        facets = Facets.of(mesh, tag)
+        where, measure = ("on the boundary", "ds") if facets.exterior else ("inside the domain", "dS")
+        if facets:
+            raise InputError(
+                f"the facets with the tag {facets} lie {where}. Integrate over them with {measure}({tag})."
+            )
+
+
+def _signature(formulation: Formulation) -> list[Any]:
+    """Return what two formulations of one model share if they lead to the same steps."""
+    levels = split_by_time_level(formulation.terms, evolving_components(formulation.residual))
+    forms = [LPSForm(ufl.Form(level.integrals()), level.terms).unprojected() for level in levels]
+    signatures = ["" if form.empty() else form.signature() for form in forms]
+    weak_bcs = [] if formulation.boundaries is None else formulation.boundaries.weak_bcs
+    return [*signatures, formulation.derived_components, len(weak_bcs)]
 
 
 def _constants_by_age(expressions: Iterable[Any]) -> list[fd.Constant]:
     found = {constant for expression in expressions for constant in backend.constants_in(expression)}
     return sorted(found, key=lambda constant: constant.count())
-
-
-def require_function(state: Any) -> None:
-    """Refuse a state that is not a Function."""
-    if not isinstance(state, fd.Function):
-        raise InputError(f"the state must be a Function, not a {type(state).__name__}")
 
 
 def _label(constant: fd.Constant, index: int) -> str:

@@ -12,7 +12,7 @@ from firedrake_lps import backend
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
 from firedrake_lps.projection.fields import all_coefficients, patch_fields
-from firedrake_lps.projection.forms import Form, LPSForm, Term, as_lps_form, is_empty
+from firedrake_lps.projection.forms import Form, LPSForm, ProjectedTerm, as_lps_form, is_empty
 
 
 def derivative(form: Form, u: fd.Function, du: Expr | None = None) -> LPSForm:
@@ -90,11 +90,27 @@ def with_quadrature(form: LPSForm, new_degree: Callable[[Any], int | None]) -> L
     return LPSForm(plain, terms, form.arguments())
 
 
+def with_compiler_parameters(form: LPSForm, parameters: backend.Parameters) -> LPSForm:
+    """Write the quadrature that the parameters choose into the integrals, where derivatives of the form keep it."""
+    chosen = {name: value for name, value in (parameters or {}).items() if name.startswith("quadrature_")}
+
+    def changed(part: ufl.BaseForm) -> ufl.BaseForm:
+        if isinstance(part, ufl.FormSum):
+            return ufl.FormSum(*zip(map(changed, part.components()), part.weights(), strict=True))
+        if isinstance(part, ufl.Form):
+            return ufl.Form(
+                [integral.reconstruct(metadata=chosen | integral.metadata()) for integral in part.integrals()]
+            )
+        return part
+
+    return LPSForm(changed(form.plain), form.terms, form.arguments()) if chosen else form
+
+
 def partition(form: Form, selects: Callable[[set[fd.Function]], bool]) -> tuple[LPSForm, LPSForm]:
     """Split a form into the integrals and terms whose set of Functions is selected, and the others."""
     form = as_lps_form(form)
     integrals: dict[bool, list[ufl.Integral]] = {True: [], False: []}
-    terms: dict[bool, list[Term]] = {True: [], False: []}
+    terms: dict[bool, list[ProjectedTerm]] = {True: [], False: []}
 
     def is_selected(*expressions: Expr) -> bool:
         return selects(set(all_coefficients(expressions)))

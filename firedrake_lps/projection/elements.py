@@ -48,6 +48,8 @@ def enriched_element(mesh: Mesh, degree: int, *, projection_degree: int | None =
 
 def set_to(function: fd.Function, expression: backend.Expr) -> fd.Function:
     """Interpolate where Firedrake can, and else project, as enriched quadrilaterals need."""
+    if isinstance(expression, fd.Constant) and is_lagrange(function.function_space()):
+        return function.assign(expression)  # which compiles nothing
     try:
         return function.interpolate(expression)
     except NotImplementedError:
@@ -71,6 +73,12 @@ def _complete_degree(element: Any) -> int:
     parts = backend.enriched_parts(element)
     # The bubbles of an enriched element have a higher degree than the part that they enrich.
     return min(map(_complete_degree, parts)) if parts else element.degree()
+
+
+def is_lagrange(space: backend.Space) -> bool:
+    """Return whether a plain space has continuous Lagrange elements, with no bubbles and no split."""
+    element = backend.scalar_ufl_element(space)
+    return element.family() in ("Lagrange", "Q") and type(element) is fd.FiniteElement and not is_enriched(space)
 
 
 def is_enriched(space: backend.Space) -> bool:

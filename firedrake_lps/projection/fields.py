@@ -1,6 +1,5 @@
 """Piecewise constant fields that are computed from an expression and kept up to date by assembly."""
 
-import functools
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
@@ -15,8 +14,7 @@ from firedrake_lps import backend
 from firedrake_lps.backend import Expr
 from firedrake_lps.compiler.loops import maximum_loop
 from firedrake_lps.meshes import reference
-from firedrake_lps.meshes.patches import Patches
-from firedrake_lps.parallel import on_any_rank
+from firedrake_lps.meshes.patches import Patches, shortest_extent
 
 # No well-shaped triangle, square, tetrahedron or cube is this many times longer than it is thick.
 _STRETCH_LIMIT = 4.0
@@ -40,10 +38,15 @@ class PatchField(fd.Function):
     @classmethod
     def of(cls, patches: Patches, operand: Expr, **options: Any) -> Self:
         """Return the field, not yet computed."""
-        field = cls(fd.FunctionSpace(patches.mesh, "DG", 0), name=cls.__name__)
+        field = cls(cls.space_on(patches.mesh, options), name=cls.__name__)
         field.patches, field.operand, field.options = patches, operand, options
         field.prepare()
         return field
+
+    @staticmethod
+    def space_on(mesh: backend.Mesh, options: dict[str, Any]) -> backend.Space:
+        """Return its space. Only a field that is no weight, and does not follow the unknown, may take another."""
+        return fd.FunctionSpace(mesh, "DG", 0)
 
     def prepare(self) -> None:
         """Set up the state that `refresh` needs."""
@@ -69,33 +72,33 @@ class PatchMaximum(PatchField):
     def refresh(self) -> None:
         """Recompute the values."""
         if self._loop is None:
-            self._by_cell = np.zeros(self.patches.vectorized.cells.shape)
-            self._loop = maximum_loop(self.patches.vectorized, self.options["rule"], self.operand, self._by_cell)
+            self.values, self._loop = maximum_loop(self.patches, self.options["rule"], self.operand)
         self._loop()
-        by_child = self._by_cell.ravel()[: self.patches.cells.size].reshape(self.patches.cells.shape).T
-        self.values = functools.reduce(np.maximum, by_child)
         if self.options.get("anywhere"):
             self.values[:] = self.patches.comm.allreduce(self.values.max(initial=-np.inf), MPI.MAX)
         self.fill(self.values)
 
 
-class _GeometricField(PatchField):
+class GeometricField(PatchField):
     """A field that changes only when the mesh moves."""
 
     def prepare(self) -> None:
+        """Have the first `refresh` compute it."""
         self._version = -1
 
     def refresh(self) -> None:
-        mesh = self.patches.mesh
-        if on_any_rank(mesh.comm, self._version != backend.coordinates_version(mesh)):
+        """Compute it if the mesh has moved."""
+        version = backend.coordinates_version(self.patches.mesh)
+        if version != self._version:
             self.compute()
-            self._version = backend.coordinates_version(mesh)
+            self._version = version
 
     def compute(self) -> None:
+        """Set the values."""
         raise NotImplementedError
 
 
-class PatchDiameter(_GeometricField):
+class PatchDiameter(GeometricField):
     """The largest distance between two vertices of a patch; with `thin`, at most four times its thickness."""
 
     def compute(self) -> None:
@@ -112,18 +115,41 @@ class PatchDiameter(_GeometricField):
         self.fill(sizes)
 
 
-class _CellSize(_GeometricField):
+class DomainExtent(GeometricField):
+    """The shortest side of the domain's bounding box. Once it `is_frozen`, it does not follow the mesh."""
+
+    is_frozen = False
+
+    def compute(self) -> None:
+        """Measure the domain."""
+        if not self.is_frozen:
+            self.fill(np.full(self.patches.count, shortest_extent(self.patches.mesh)))
+
+
+class RegionIndicator(PatchField):
+    """One in the cells that have any of the option `tags`, and zero in the others."""
+
+    def prepare(self) -> None:
+        """Mark the cells, which keep their tags."""
+        is_inside = backend.are_in_regions(self.patches.mesh, self.options["tags"])
+        self.fill(is_inside[self.patches.cells[:, 0]].astype(float))
+
+    def refresh(self) -> None:
+        """Do nothing."""
+
+
+class _CellSize(GeometricField):
     """One of UFL's cell sizes, as Firedrake evaluates it."""
 
     def compute(self) -> None:
         self.interpolate(self.operand)
 
 
-class _GeometricMaximum(_GeometricField, PatchMaximum):
+class _GeometricMaximum(GeometricField, PatchMaximum):
     """The largest value of an operand that depends on the mesh alone."""
 
     def prepare(self) -> None:
-        _GeometricField.prepare(self)
+        GeometricField.prepare(self)
         PatchMaximum.prepare(self)
 
     def compute(self) -> None:
@@ -145,9 +171,11 @@ def patch_size(patches: Patches, *, thin: bool) -> PatchDiameter:
     return field
 
 
-def patch_maximum(patches: Patches, expression: Expr, order: int, *, anywhere: bool = False) -> PatchMaximum:
-    """Return the maximum over `order` + 1 points along each edge of each cell, not yet computed."""
-    rule = reference.lattice(patches.cell, order)
+def patch_maximum(
+    patches: Patches, expression: Expr, order: int, *, anywhere: bool = False, inside: bool = False
+) -> PatchMaximum:
+    """Return the maximum over a `reference.lattice` in each cell, not yet computed."""
+    rule = reference.lattice(patches.cell, order, inside=inside)
     return PatchMaximum.of(patches, with_cell_sizes_as_fields(expression), rule=rule, anywhere=anywhere)
 
 

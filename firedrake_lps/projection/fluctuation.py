@@ -17,7 +17,7 @@ from firedrake_lps.meshes import reference
 from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.meshes.reference import Exponents
 from firedrake_lps.projection import fields
-from firedrake_lps.projection.forms import LPSForm, Term
+from firedrake_lps.projection.forms import LPSForm, ProjectedTerm
 from firedrake_lps.projection.weights import WeightCheck
 
 
@@ -81,7 +81,7 @@ class PatchOperator:
             geometry = _degree(apply_geometry_lowering(ufl.JacobianDeterminant(self.mesh)))
             degree = max(_degree(a), lowest) + max(_degree(b), lowest) + geometry
         degree = require_integer("quadrature_degree", degree, minimum=2 * lowest)
-        return LPSForm(terms=[Term(self.patches, exponents, degree, weight, a, b)])
+        return LPSForm(terms=[ProjectedTerm(self.patches, exponents, degree, weight, a, b)])
 
 
 class Fluctuation(PatchOperator):

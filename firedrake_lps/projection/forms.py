@@ -19,7 +19,7 @@ from firedrake_lps.meshes.reference import Exponents
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class ProjectedTerm:
     """The sum over patches of ``weight (kappa left, kappa right)``.
 
     kappa removes the L2 projection onto the monomials with these `exponents`. Without them, each
@@ -51,7 +51,7 @@ class Term:
         """Return whether a factor is symbolically zero."""
         return any(isinstance(factor, ufl.classes.Zero) for factor in self.factors.values())
 
-    def map(self, change: Callable[[Expr], Expr]) -> "Term":
+    def map(self, change: Callable[[Expr], Expr]) -> "ProjectedTerm":
         """Return the term with `change` applied to each factor."""
         return dataclasses.replace(self, **{name: change(factor) for name, factor in self.factors.items()})
 
@@ -65,7 +65,10 @@ class LPSForm:
     __array_ufunc__ = None  # a NumPy number on the left defers to __rmul__
 
     def __init__(
-        self, plain: ufl.BaseForm | None = None, terms: Iterable[Term] = (), arguments: Iterable[ufl.Argument] = ()
+        self,
+        plain: ufl.BaseForm | None = None,
+        terms: Iterable[ProjectedTerm] = (),
+        arguments: Iterable[ufl.Argument] = (),
     ) -> None:
         self.plain = ufl.Form([]) if plain is None else plain
         terms = tuple(terms)
@@ -77,13 +80,33 @@ class LPSForm:
         """Return the test function, then the trial function, as far as there are any."""
         return self._arguments
 
+    def is_zero(self) -> bool:
+        """Return whether there is nothing to assemble."""
+        return is_empty(self.plain) and not self.terms
+
     def expressions(self) -> list[Any]:
         """Return the plain form and every factor of every term."""
         return [self.plain, *(factor for term in self.terms for factor in term.factors.values())]
 
     @property
-    def _couples_cells(self) -> bool:
+    def couples_cells(self) -> bool:
+        """Whether any LPS term has patches of several cells."""
         return any(term.patches.children > 1 for term in self.terms)
+
+    def parts(self) -> list[ufl.BaseForm]:
+        """Return the summands of the plain form, each with its factor: ordinary forms, Cofunctions and the like."""
+        if not isinstance(self.plain, ufl.FormSum):
+            return [] if is_empty(self.plain) else [self.plain]
+        pairs = zip(self.plain.weights(), self.plain.components(), strict=True)
+        return [weight * part if _is_ordinary(part) else ufl.FormSum((part, weight)) for weight, part in pairs]
+
+    def integrals(self) -> list[ufl.Integral]:
+        """Return the integrals of the ordinary forms among those."""
+        return [integral for part in self.parts() if _is_ordinary(part) for integral in part.integrals()]
+
+    def loads(self) -> list[ufl.BaseForm]:
+        """Return the other parts, which are assembled already or are no integrals."""
+        return [part for part in self.parts() if not _is_ordinary(part)]
 
     def unprojected(self) -> ufl.Form:
         """Return the ordinary form in which kappa is the identity: more diffusive, with the cells' stencil."""
@@ -152,6 +175,21 @@ def as_lps_form(form: Any) -> LPSForm:
     if _is_zero(form):
         return LPSForm()
     raise InputError(f"expected a form, not a {type(form).__name__}. Is a measure such as dx missing?")
+
+
+def total(forms: Iterable[Form | float]) -> LPSForm:
+    """Return the sum of forms. Adding them one by one would have UFL analyse every partial sum."""
+    summands = [as_lps_form(form) for form in forms]
+    plains = [form.plain for form in summands if not is_empty(form.plain)]
+    plain = ufl.Form([integral for part in plains if _is_ordinary(part) for integral in part.integrals()])
+    for other in (part for part in plains if not _is_ordinary(part)):
+        plain = other if is_empty(plain) else plain + other
+    terms = [term for form in summands for term in form.terms]
+    return LPSForm(plain, terms, [argument for form in summands for argument in form.arguments()])
+
+
+def _is_ordinary(plain: ufl.BaseForm) -> bool:
+    return isinstance(plain, ufl.Form)
 
 
 def is_empty(plain: ufl.BaseForm) -> bool:

@@ -12,6 +12,7 @@ from firedrake_lps.parallel import Comm, on_root
 from firedrake_lps.runs.storage import checkpoint_file
 from firedrake_lps.runs.storage.cell_data import CellData, obstacle
 from firedrake_lps.runs.storage.folder import RunFolder, publish, require_room, temporary_name
+from firedrake_lps.runs.storage.formats import PRESENT_FORMAT
 from firedrake_lps.runs.watch import Watch
 from firedrake_lps.solvers.interruption import Supervisor
 
@@ -42,7 +43,7 @@ class FirstGuesses(Supervisor):
         number, factor = len(self._found), 1.0
         if number < len(self._stored):
             with h5py.File(self._path, "r", locking=False) as file, contextlib.suppress(CheckpointError, KeyError):
-                CellData(model.mesh).read(file[str(number)], _parts(model.state), checkpoint_file.FORMAT_VERSION)()
+                CellData(model.mesh).read(file[str(number)], _parts(model.state), PRESENT_FORMAT)()
                 factor = self._stored[number]
         self._found.append((model.state.copy(deepcopy=True), factor))
         return factor

@@ -6,9 +6,9 @@ from typing import Any
 
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.runs.storage.checkpoint_file import read_metadata
-from firedrake_lps.runs.storage.claim import job_in
 from firedrake_lps.runs.storage.folder import RunFolder
-from firedrake_lps.runs.storage.history import read_history
+from firedrake_lps.runs.storage.folder_lock import job_in
+from firedrake_lps.runs.storage.history import readable_history, seconds_spent
 
 
 def describe(folder: RunFolder) -> Iterator[str]:
@@ -25,11 +25,12 @@ def describe(folder: RunFolder) -> Iterator[str]:
             stored = stored or metadata
             lines.append("  {}  usable: step {step}, t = {t:g}, from {ranks} rank(s)".format(path.name, **metadata))
     yield f"status: {_status(folder, summary)}"
-    history = read_history(folder.path) if folder.history.exists() else {}
-    if len(history.get("t", ())):
+    if history := readable_history(folder):
         goal = f" of {summary['t_end']:g}" if "t_end" in summary else ""
-        spent = timedelta(seconds=round(history["seconds"].sum()))
+        spent = timedelta(seconds=round(seconds_spent(history)))
         yield f"progress: step {history['step'][-1]:.0f}, t = {history['t'][-1]:g}{goal}, in {spent}"
+    elif stored:
+        yield f"progress: unknown, since {folder.history.name} is missing or damaged; a resume begins a new one"
     for title in ("command", "settings"):
         if values := summary.get(title) or stored.get(title):
             yield f"{title}:"

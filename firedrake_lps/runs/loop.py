@@ -3,18 +3,20 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from firedrake_lps.diagnostics.averages import TimeAverage
+from firedrake_lps.backend import Expr
+from firedrake_lps.diagnostics.averages import Average
 from firedrake_lps.errors import CheckpointError, InputError, require_finite
 from firedrake_lps.parallel import on_root
 from firedrake_lps.runs.job import Job
-from firedrake_lps.runs.options import Column, Hooks, Records, Schedule
+from firedrake_lps.runs.options import CheckpointPolicy, Column, Hooks, Records
+from firedrake_lps.runs.output_schedule import OutputSchedule
 from firedrake_lps.runs.recorder import Recorder
 from firedrake_lps.runs.stopping import StopSignals
 from firedrake_lps.runs.storage import history
 from firedrake_lps.runs.storage.checkpoints import Checkpoints
-from firedrake_lps.runs.storage.claim import Claim
 from firedrake_lps.runs.storage.folder import PathLike, RunFolder
-from firedrake_lps.runs.timetable import Timetable
+from firedrake_lps.runs.storage.folder_lock import FolderLock
+from firedrake_lps.runs.storage.kept import Kept
 from firedrake_lps.runs.watch import Watch
 from firedrake_lps.timestepping.stepper import TimeStepper
 
@@ -27,8 +29,10 @@ def run(
     resume: bool = False,
     initial: Callable[[], object] | None = None,
     columns: Mapping[str, Column] | None = None,
-    averages: Mapping[str, TimeAverage] | None = None,
+    averages: Mapping[str, Average] | None = None,
     callbacks: Sequence[Callable[[TimeStepper], object]] = (),
+    keep: Mapping[str, object] | None = None,
+    fields: Mapping[str, Expr] | None = None,
     fields_every: int | None = None,
     fields_interval: float | None = None,
     fields_format: str = "vtu",
@@ -57,9 +61,16 @@ def run(
     columns
         Extra history columns, such as a `Probe` or a `BoundaryForce`: functions that return numbers or arrays.
     averages
-        Each `TimeAverage` is updated at every step, and saved.
+        Each `TimeAverage`, `Mean` or `FlowStatistics` is updated at every step, and saved. A resume may add one, or
+        begin one anew by a later `start`.
     callbacks
-        Each is called on all ranks with the stepper after every step.
+        Each is called on all ranks with the stepper after every step. Other steppers and averages that it advances are
+        saved too.
+    keep
+        The callbacks' own state, by name, to save with the run and to fill in at a resume: Functions, Constants,
+        arrays, lists, steppers, averages, and dictionaries or objects that hold such things or numbers.
+    fields
+        More fields for ParaView, by name: Functions, or expressions such as a `q_criterion`.
     fields_every, fields_interval
         The steps or the time between ParaView snapshots. 0 steps means none; by default there are about twenty.
     fields_format
@@ -90,29 +101,34 @@ def run(
     """
     if not isinstance(stepper, TimeStepper):
         raise InputError(f"run needs a TimeStepper, not a {type(stepper).__name__}")
-    schedule = Schedule(checkpoint_every, checkpoint_minutes, keep_checkpoints, walltime)
-    records = Records(columns or {}, averages or {}, fields_format, command)
-    timetable = Timetable(stepper, require_finite("t_end", t_end), fields_every, fields_interval)
-    timetable.steps_left()  # refuses an end in the past before anything is written
-    folder, comm = RunFolder(output), stepper.model.mesh.comm
-    recorder, claim = Recorder(folder, timetable, records), Claim(folder)
+    if not isinstance(keep or {}, Mapping):
+        raise InputError(f"keep must be a dictionary from names to objects, not a {type(keep).__name__}")
+    policy = CheckpointPolicy(checkpoint_every, checkpoint_minutes, keep_checkpoints, walltime)
+    records = Records(columns or {}, averages or {}, fields or {}, fields_format, command)
+    schedule = OutputSchedule(stepper, require_finite("t_end", t_end), fields_every, fields_interval)
+    schedule.steps_left()  # refuses an end in the past before anything is written
+    comm = stepper.model.mesh.comm
+    kept = Kept(stepper, records.averages.values(), keep or {}, [*callbacks, *records.columns.values()])
+    folder = RunFolder(output)
+    recorder = Recorder(folder, schedule, records)
+    lock = FolderLock(folder)
     with StopSignals() as signals:
         try:
-            on_root(comm, claim.take)
+            on_root(comm, lock.take)
             if not resume:
                 on_root(comm, folder.require_no_run)
-            checkpoints = Checkpoints(folder, stepper, records.averages, schedule.keep_checkpoints, command)
+            checkpoints = Checkpoints(folder, stepper, records.averages, kept, policy.keep_checkpoints, command)
             checkpoints.check_resumable(required=resume)
             is_restored = resume and checkpoints.restore()
             if not is_restored:
                 on_root(comm, lambda: _require_no_history(folder))
-            watch = Watch(comm, folder, signals, schedule.seconds_allowed)
-            job = Job(recorder, checkpoints, Hooks(initial, callbacks, report), watch, claim)
+            watch = Watch(comm, folder, signals, policy.seconds_allowed)
+            job = Job(recorder, checkpoints, Hooks(initial, callbacks, report), watch, lock)
             job.begin(is_restored=is_restored)
-            job.advance(schedule, progress=progress)
+            job.advance(policy, progress=progress)
             return job.finish()
         finally:
-            claim.release()
+            lock.release()
 
 
 def _require_no_history(folder: RunFolder) -> None:

@@ -10,7 +10,8 @@ from firedrake_lps.errors import InputError, choose, require_integer, require_po
 from firedrake_lps.runs.stopping import walltime_seconds
 
 if TYPE_CHECKING:
-    from firedrake_lps.diagnostics.averages import TimeAverage
+    from firedrake_lps.backend import Expr
+    from firedrake_lps.diagnostics.averages import Average
     from firedrake_lps.timestepping.stepper import TimeStepper
 
 FIELD_FORMATS = ("vtu", "vtkhdf")
@@ -18,7 +19,7 @@ Column = Callable[[], object]
 
 
 @dataclass(frozen=True)
-class Schedule:
+class CheckpointPolicy:
     """When to write checkpoints, how many to keep, and when to stop."""
 
     checkpoint_every: int | None
@@ -49,7 +50,8 @@ class Records:
     """What a run notes besides the model's own diagnostics."""
 
     columns: Mapping[str, Column]
-    averages: Mapping[str, TimeAverage]
+    averages: Mapping[str, Average]
+    fields: Mapping[str, Expr]
     fields_format: str
     command: Mapping[str, object] | None
 
@@ -73,8 +75,10 @@ class CaseKeywords(TypedDict, total=False):
 
     resume: bool
     columns: Mapping[str, Column] | None
-    averages: Mapping[str, TimeAverage] | None
+    averages: Mapping[str, Average] | None
     callbacks: Sequence[Callable[[TimeStepper], object]]
+    keep: Mapping[str, object] | None
+    fields: Mapping[str, Expr] | None
     fields_every: int | None
     fields_interval: float | None
     fields_format: str

@@ -7,17 +7,19 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.interpolate import LinearNDInterpolator
-from scipy.spatial import KDTree
+from scipy.spatial import Delaunay
 
-from firedrake_lps.errors import InputError
+from firedrake_lps.errors import InputError, choose
+from firedrake_lps.neighbours import search_tree
 from firedrake_lps.parallel import ALONE, Comm, on_root
-from firedrake_lps.runs.storage.checkpoint_file import name_in_file, newest_usable
+from firedrake_lps.pixels import is_slender, pixel_centres
+from firedrake_lps.runs.storage.checkpoint_file import newest_usable
 from firedrake_lps.runs.storage.folder import PathLike, RunFolder
-from firedrake_lps.runs.storage.history import read_history
+from firedrake_lps.runs.storage.history import readable_history
 from firedrake_lps.runs.storage.plane import Plane, read_plane
+from firedrake_lps.runs.streamlines import draw_streamlines
 
-_PIXELS = 400_000
+_PIXELS = 260_000
 _POINTS_AT_ONCE = 10_000  # a triangulation takes 2 kB for each
 _FIRST_ROWS = 3  # BDF2 has the impulse in two steps
 _BOOKKEEPING = (
@@ -32,10 +34,11 @@ _BOOKKEEPING = (
 )
 
 
-def plot_run(folder: PathLike, file: PathLike | None = None, *, comm: Comm = ALONE) -> Path:
+def plot_run(folder: PathLike, file: PathLike | None = None, *, field: str | None = None, comm: Comm = ALONE) -> Path:
     """Draw a finished or running job into `file`, by default ``flow.png`` in its folder.
 
-    Call it on one rank, or on all ranks of `comm`, which then share the reading.
+    It shows the `field` of that name, by default the first. Call it on one rank, or on all ranks of `comm`, which
+    then share the reading.
     """
     run = RunFolder(folder)
     on_root(comm, run.require_run)
@@ -43,15 +46,17 @@ def plot_run(folder: PathLike, file: PathLike | None = None, *, comm: Comm = ALO
     if found is None:
         raise InputError(f"{folder} has no checkpoint to draw yet")
     (path, metadata), target = found, run.path / "flow.png" if file is None else Path(file)
-    name = next(n for n in metadata["fields"] if name_in_file(n, metadata["format"]) not in metadata.get("reals", {}))
-    plane = read_plane(path, name_in_file(name, metadata["format"]), comm)
+    name_in_file = metadata["format"].name_in_file
+    names = {name: name for name in metadata["fields"] if name_in_file(name) not in metadata["reals"]}
+    name = choose("field", field or next(iter(names)), names)
+    plane = read_plane(path, name_in_file(name), comm)
     on_root(comm, lambda: plane and _draw(run, name, metadata["t"], plane, target))
     return target
 
 
 @matplotlib.rc_context({"text.parse_math": False, "text.usetex": False})  # names are text, dollar signs and all
 def _draw(run: RunFolder, name: str, t: float, plane: Plane, target: Path) -> None:
-    points, history = plane.points, read_history(run.path) if run.history.exists() else {}
+    points, history = plane.points, readable_history(run)
     width, height = np.ptp(points, axis=0) if points.shape[1] == 2 else (3, 1)
     charts = _charts(history)
     is_wide = width > 2 * height
@@ -96,6 +101,39 @@ def _leave_out_first_spike(chart: Any, curves: np.ndarray) -> None:
         chart.set_ylim(later.min() - margin, later.max() + margin)
 
 
+def _rasterized(points: np.ndarray, values: np.ndarray, reach: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the values at the pixels, as ``[row, column, component]``, and NaN outside the domain."""
+    grid = np.stack(np.meshgrid(x, y), axis=-1)
+    origin, pixel = points.min(axis=0), np.array([x[1] - x[0], y[1] - y[0]])
+    nodes, pixels = (points - origin) / pixel, (grid - origin) / pixel
+    image = np.full((*grid.shape[:2], values.shape[1]), np.nan)
+    is_doubtful = np.zeros(grid.shape[:2], bool)
+    edges = np.quantile(points[:, 1], np.linspace(0, 1, len(points) // _POINTS_AT_ONCE + 2))
+    for low, high in itertools.pairwise(edges):
+        rows = (low <= y) & (y <= high)
+        near = np.flatnonzero((low - 3 * reach <= points[:, 1]) & (points[:, 1] <= high + 3 * reach))
+        if rows.any():
+            triangulation = Delaunay(nodes[near])
+            corners, found = near[triangulation.simplices], triangulation.find_simplex(pixels[rows])
+            image[rows] = _interpolated(triangulation, values[corners], found, pixels[rows])
+            sizes = np.linalg.norm(np.ptp(points[corners], axis=1), axis=1)
+            is_doubtful[rows] = (sizes > np.sqrt(3) * reach[corners].min(axis=1))[found]
+    # The triangulation fills holes and notches too, but only with large triangles.
+    distance, nearest = search_tree(points).query(grid[is_doubtful])
+    is_doubtful[is_doubtful] = distance > reach[nearest]
+    image[is_doubtful] = np.nan
+    return image
+
+
+def _interpolated(triangulation: Delaunay, values: np.ndarray, found: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Return linear interpolants of ``values[triangle, corner, component]`` at pixels in the triangles `found`."""
+    inverses, origins = triangulation.transform[:, :2], triangulation.transform[:, 2]
+    slopes = inverses.transpose(0, 2, 1) @ (values[:, :2] - values[:, 2:])
+    offsets = values[:, 2] - (origins[:, :, None] * slopes).sum(axis=1)
+    offset, by_x, by_y = (part.take(found, axis=0) for part in (offsets, slopes[:, 0], slopes[:, 1]))
+    return np.where(found[..., None] < 0, np.nan, offset + pixels[..., :1] * by_x + pixels[..., 1:] * by_y)
+
+
 def _draw_field(
     axes: Any, name: str, points: np.ndarray, values: np.ndarray, reach: np.ndarray, *, is_wide: bool
 ) -> None:
@@ -103,20 +141,8 @@ def _draw_field(
         axes.plot(points[:, 0], values)
         return
     (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
-    pixel = np.sqrt((right - left) * (top - bottom) / _PIXELS)
-    x, y = (
-        np.linspace(a + pixel / 2, b - pixel / 2, round((b - a) / pixel)) for a, b in ((left, right), (bottom, top))
-    )
-    grid = np.stack(np.meshgrid(x, y), axis=-1)
-    distance, nearest = KDTree(points).query(grid)
-    image = np.full((*grid.shape[:2], values.shape[1]), np.nan)
-    edges = np.quantile(points[:, 1], np.linspace(0, 1, len(points) // _POINTS_AT_ONCE + 2))
-    for low, high in itertools.pairwise(edges):
-        rows, near = (low <= y) & (y <= high), (low - 3 * reach <= points[:, 1]) & (points[:, 1] <= high + 3 * reach)
-        if rows.any():
-            strip = LinearNDInterpolator((points[near] - (left, bottom)) / pixel, values[near])
-            image[rows] = strip((grid[rows] - (left, bottom)) / pixel)
-    image[distance > reach[nearest]] = np.nan  # holes and notches, which the triangulation fills
+    x, y = pixel_centres(points.min(axis=0), points.max(axis=0), _PIXELS)
+    image = _rasterized(points, values, reach, x, y)
     is_vector = values.shape[1] > 1
     shades = np.linalg.norm(image, axis=-1) if is_vector else image[..., 0]
     picture = axes.imshow(
@@ -124,12 +150,11 @@ def _draw_field(
         origin="lower",
         extent=(left, right, bottom, top),
         cmap="viridis",
-        aspect="auto" if right - left > 8 * (top - bottom) else "equal",
+        aspect="auto" if is_slender((right - left, top - bottom)) else "equal",
     )
     axes.figure.colorbar(
         picture, ax=axes, label="speed" if name == "velocity" else name, shrink=0.6 if is_wide else 0.85
     )
     if is_vector and np.nanmax(shades) > 0:
-        style = {"color": "white", "linewidth": 0.5, "arrowsize": 0.6}
-        axes.streamplot(x, y, image[..., 0], image[..., 1], density=(3, 1.2) if is_wide else 2.4, **style)
+        draw_streamlines(axes, x, y, image, (90, 36) if is_wide else (72, 72))
     axes.set(xlim=(left, right), ylim=(bottom, top), xlabel="x", ylabel="y")

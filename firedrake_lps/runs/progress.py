@@ -2,12 +2,16 @@
 
 import sys
 import threading
+import time
+from collections import deque
 from typing import Any
 
 from tqdm import tqdm
 
-_FIGURES = "step {n}/{total}  {desc}  {rate_inv_fmt}  {remaining} left"
+_FIGURES = "step {n}/{total}  {desc}"
 _LINE_SECONDS = 30.0
+_TIMED_STEPS = 200
+_FEWEST_TIMED_STEPS = 3
 
 
 class _Bar(tqdm):
@@ -33,6 +37,7 @@ class Progress:
         options: dict[str, Any] = {"initial": step, "total": last_step, "unit": "step", "miniters": 1}
         options["disable"] = not enabled or step >= last_step
         self._tenth = -1  # the last one shown
+        self._ends: deque[float] = deque(maxlen=_TIMED_STEPS)  # of the latest steps
         if sys.stderr.isatty():
             self._bar = _Bar(bar_format="{percentage:3.0f}% |{bar}| " + _FIGURES, dynamic_ncols=True, **options)
         else:
@@ -45,12 +50,21 @@ class Progress:
         bar = self._bar
         if bar.disable:
             return
+        self._ends.append(time.monotonic())
         bar.total = bar.n + 1 + steps_left
-        bar.set_description_str(f"t = {t:g}", refresh=False)
+        bar.set_description_str(f"t = {t:g}{self._forecast(steps_left)}", refresh=False)
         bar.update()
         if (tenth := 10 * bar.n // bar.total) > self._tenth:
             self._tenth = tenth
             bar.refresh()
+
+    def _forecast(self, steps_left: int) -> str:
+        """Time the steps after the first, which compiles kernels and builds the solver. The second may compile too."""
+        ends = list(self._ends)[1:]
+        if len(ends) <= _FEWEST_TIMED_STEPS:
+            return ""
+        seconds = (ends[-1] - ends[0]) / (len(ends) - 1)
+        return f"  {seconds:.3g}s/step  {tqdm.format_interval(seconds * steps_left)} left"
 
     def close(self) -> None:
         """End the bar's line."""

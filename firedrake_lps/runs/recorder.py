@@ -7,38 +7,51 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from firedrake_lps.backend import is_real
+from firedrake_lps.diagnostics.nodal_values import NodalField
 from firedrake_lps.errors import InputError, import_extra
-from firedrake_lps.models.model import by_distinct_names
+from firedrake_lps.models.carried import UNRESOLVED
+from firedrake_lps.models.fields import distinct_names
 from firedrake_lps.parallel import log, on_root
 from firedrake_lps.runs.options import Records
+from firedrake_lps.runs.output_schedule import OutputSchedule
 from firedrake_lps.runs.storage import history
 from firedrake_lps.runs.storage.folder import RunFolder
 from firedrake_lps.runs.storage.plain import as_numbers
 from firedrake_lps.runs.storage.series import FieldSeries
-from firedrake_lps.runs.timetable import Timetable
-from firedrake_lps.solvers.steady import Statistics
-
-UNRESOLVED = "unresolved_share"
+from firedrake_lps.solvers.model_solver import Statistics
 
 
 class Recorder:
     """Writes the history and the ParaView series."""
 
-    def __init__(self, folder: RunFolder, timetable: Timetable, records: Records) -> None:
-        self.folder, self.timetable, self.records, stepper = folder, timetable, records, timetable.stepper
-        self._stepper, self._comm = stepper, stepper.model.mesh.comm
+    def __init__(self, folder: RunFolder, schedule: OutputSchedule, records: Records) -> None:
+        self.folder = folder
+        self.schedule = schedule
+        self.records = records
         self.last_recorded: int | None = None
+        self._stepper = schedule.stepper
+        self._comm = self._stepper.model.mesh.comm
+        self._derived = {str(name): NodalField(value, f"the field {name!r}") for name, value in records.fields.items()}
         self._series = None
-        is_asked_for = bool(timetable.fields_every or timetable.fields_interval)
-        if timetable.fields_every != 0 and self._has_vtk(required=is_asked_for):
-            means = [(f"mean_{name}", average.mean) for name, average in records.averages.items()]
-            fields = [(name, f) for name, f in stepper.model.fields.items() if not is_real(f.function_space())]
-            self._series = FieldSeries(folder, by_distinct_names([*fields, *means]), records.fields_format, self._comm)
+        is_asked_for = bool(schedule.fields_every or schedule.fields_interval)
+        if schedule.fields_every != 0 and self._has_vtk(required=is_asked_for):
+            self._series = FieldSeries(folder, records.fields_format, self._comm)
+
+    def _shown_fields(self) -> dict[str, fd.Function]:
+        """Return the present fields, their averages and those derived from them, but none that is one number."""
+        means = [entry for name, average in self.records.averages.items() for entry in average.fields(name).items()]
+        derived = [
+            entry for name, field in self._derived.items() for entry in field.for_paraview(name, field()).items()
+        ]
+        shown = [(name, f) for name, f in (*self._stepper.model.fields.items(), *means, *derived) if not is_real(f)]
+        names = distinct_names([name for name, _ in shown])
+        return {name: function for name, (_, function) in zip(names, shown, strict=True)}
 
     def _has_vtk(self, *, required: bool) -> bool:
         try:
@@ -74,14 +87,19 @@ class Recorder:
             raise InputError(f"the history already has a column {name!r}. Give yours another name.")
         on_root(self._comm, lambda: history.append_row(self.folder.history, dict(row), optional))
         self.last_recorded = stepper.step
-        if self._series is not None and self.timetable.has_snapshot():
-            self._series.write(stepper.step, stepper.t)
+        if self._series is not None and self.schedule.has_snapshot():
+            self._series.write(stepper.step, stepper.t, self._shown_fields())
 
     def _optional_columns(self, diagnostics: Mapping[str, float]) -> dict[str, float]:
         """Return the columns that come last, and give way to a user's of the same name."""
-        stepper, rate = self._stepper, self._stepper.model._courant_rate()
-        dt = stepper.last_dt or stepper.dt
-        columns = {"dt": dt, "courant": rate and dt * rate, UNRESOLVED: stepper.model._unresolved_share(diagnostics)}
+        formulation = self._stepper.model.formulation
+        dt = self._stepper.last_dt or self._stepper.dt
+        rate = formulation.courant_rate()
+        columns = {
+            "dt": dt,
+            "courant": None if rate is None else dt * rate,
+            UNRESOLVED: None if formulation.fluid is None else formulation.fluid.unresolved_share(diagnostics),
+        }
         return {name: float(value) for name, value in columns.items() if value is not None}
 
 

@@ -1,5 +1,6 @@
 """What Slurm allows the job that this process belongs to. Nothing here communicates."""
 
+import math
 import os
 import re
 import subprocess
@@ -8,16 +9,33 @@ import time
 _USUAL_GRACE = 30.0  # Slurm's default KillWait
 
 
+def slurm_seconds(text: str) -> float | None:
+    """Return a time as ``sbatch --time`` takes it and ``squeue`` prints it, or None for other text."""
+    if text.strip().upper() in ("UNLIMITED", "INFINITE"):
+        return math.inf
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text.strip())
+    if match is None:
+        return None
+    days, parts = match[1], match[2].split(":")
+    units = (3600, 60, 1) if days is not None or len(parts) == 3 else (60, 1)
+    return 86400 * int(days or 0) + sum(int(part) * unit for part, unit in zip(parts, units, strict=False))
+
+
 def seconds_left() -> float | None:
     """Return the time to the job's limit, if there is a job and it has one."""
     if "SLURM_JOB_ID" not in os.environ:
         return None
-    answer = _ask("squeue", "--noheader", "--format=%L", f"--jobs={os.environ['SLURM_JOB_ID']}")
-    if match := re.match(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", answer):
-        days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
-        return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+    left = slurm_seconds(_ask("squeue", "--noheader", "--format=%L", f"--jobs={_job_name()}"))
+    if left is not None:
+        return None if math.isinf(left) else left
     end = os.environ.get("SLURM_JOB_END_TIME", "")  # as it was at the start; a container has no squeue
-    return int(end) - time.time() if end.isdigit() and not answer.startswith("UNLIMITED") else None
+    return int(end) - time.time() if end.isdigit() else None
+
+
+def _job_name() -> str:
+    """Return what means this job alone. In a job array, one task's own number is that of the whole array."""
+    array, task = os.environ.get("SLURM_ARRAY_JOB_ID"), os.environ.get("SLURM_ARRAY_TASK_ID")
+    return f"{array}_{task}" if array and task else os.environ["SLURM_JOB_ID"]
 
 
 def grace_seconds() -> float | None:

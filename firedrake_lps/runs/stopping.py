@@ -1,7 +1,7 @@
 """The reasons to stop a run early: signals, the wall time and the STOP file."""
 
+import math
 import os
-import re
 import signal
 import threading
 import time
@@ -10,6 +10,7 @@ from types import FrameType
 from typing import Any, Self
 
 from firedrake_lps.errors import InputError, require_positive
+from firedrake_lps.runs.scheduler import slurm_seconds
 
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 _IMPORT_TIME = time.monotonic()
@@ -45,14 +46,15 @@ class StopSignals:
 
 
 def walltime_seconds(walltime: float | str) -> float:
-    """Return seconds, or Slurm's ``[DAYS-]HH:MM:SS``, as seconds."""
+    """Return seconds, or a time in any of the ways that Slurm writes one, as seconds."""
     if not isinstance(walltime, str):
         return require_positive("walltime", walltime)
-    match = re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]?\d):([0-5]?\d)", walltime.strip())
-    if match is None:
-        raise InputError(f"walltime must look like HH:MM:SS or DAYS-HH:MM:SS, not {walltime!r}")
-    days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
-    return require_positive("walltime", ((days * 24 + hours) * 60 + minutes) * 60 + seconds)
+    seconds = slurm_seconds(walltime)
+    if seconds is None:
+        raise InputError(
+            f"walltime must look like HH:MM:SS, MM:SS, MINUTES or DAYS-HH[:MM[:SS]], as in Slurm, not {walltime!r}"
+        )
+    return seconds if math.isinf(seconds) else require_positive("walltime", seconds)
 
 
 def process_age() -> float:

@@ -14,10 +14,13 @@ from firedrake_lps.parallel import log
 from firedrake_lps.runs.storage import checkpoint_file
 from firedrake_lps.runs.storage.folder import PathLike
 from firedrake_lps.runs.storage.samples import as_nodal, fit, is_nodal
+from firedrake_lps.timestepping.stepper import LIVE_STEPPERS
 
 
 def start_from(model: Model, source: PathLike, *, keep_time: bool | None = None) -> None:
     """Interpolate a stored state into the model's, whose mesh, elements and physics may all differ.
+
+    A flow's scalar that was not stored keeps its values, so heat or dye can be added to a flow that has spun up.
 
     Parameters
     ----------
@@ -28,13 +31,17 @@ def start_from(model: Model, source: PathLike, *, keep_time: bool | None = None)
         Whether the model, and any stepper of it, go on from the stored time. If not given they do not, and say so.
     """
     path, metadata = checkpoint_file.find_checkpoint(Path(source), model.mesh.comm)
+    scalars = {scalar.field.name for scalar in model.formulation.scalars}
     model.state.create_block_variable()  # on a tape, it no longer depends on what came before
     with stop_annotating(), fd.CheckpointFile(str(path), "r", comm=model.mesh.comm) as file:
         mesh = file.load_mesh(metadata["mesh_name"])
         for name, field in model.fields.items():
-            in_file = checkpoint_file.name_in_file(name, metadata["format"])
+            in_file = metadata["format"].name_in_file(name)
             if is_real(field.function_space()):
-                field.dat.data.flat[:] = metadata.get("reals", {}).get(in_file, field.dat.data_ro)
+                field.dat.data.flat[:] = metadata["reals"].get(in_file, field.dat.data_ro)
+                continue
+            if name in scalars and name not in metadata["fields"]:
+                log(model.mesh.comm, logging.WARNING, f"{path} has no {name}, which keeps its present values")
                 continue
             stored = file.load_function(mesh, in_file) if name in metadata["fields"] else None
             if (
@@ -49,7 +56,7 @@ def start_from(model: Model, source: PathLike, *, keep_time: bool | None = None)
             field.interpolate(values) if is_nodal(field.function_space()) else fit(field, values)
     if keep_time:
         model.time.assign(metadata["t"])
-        for stepper in model._steppers:
+        for stepper in [stepper for stepper in LIVE_STEPPERS if stepper.model is model]:
             stepper.restore(metadata["t"], 0, [])
     elif keep_time is None and metadata["t"] != (now := float(model.time)):
         log(

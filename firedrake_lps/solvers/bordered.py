@@ -106,6 +106,7 @@ class BorderedPreconditioner:
             operator,
             product,
         )
+        self.factorized = update.petsc
         self._comm, is_real = interior.space.comm, ~interior.is_inside
         units = np.zeros((self._comm.bcast(int(is_real.sum())), len(is_real)))
         units[np.arange(is_real.sum()), is_real] = 1

@@ -27,10 +27,10 @@ class FieldLayout:
         self.parts: list[slice] = []
         counts, components = [], []
         for field in space:
-            end = self.size + field.dof_dset.size * field.block_size
+            end = self.size + backend.owned_node_count(field) * field.block_size
             is_whole = len(space) > 1 and field.value_shape == (backend.mesh_of(space).geometric_dimension,)
             stride = 1 if is_whole else field.block_size
-            components += [len(self.parts) + component % stride for component in range(field.block_size)]
+            components += [len(self.parts) + component % stride for component in range(field.value_size)]
             self.parts += [slice(self.size + first, end, stride) for first in range(stride)]
             counts += [field.dim() // stride] * stride
             self.size = end

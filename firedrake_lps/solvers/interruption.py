@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from contextvars import ContextVar
 
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_lps.errors import LPSError
@@ -47,3 +48,28 @@ def supervisor_of(comm: Comm) -> Supervisor:
     """Return the supervisor of a solve. One on other ranks than the run's is left alone."""
     active = _ACTIVE.get()
     return active[1] if active and comm.Compare(active[0]) in (MPI.IDENT, MPI.CONGRUENT) else Supervisor()
+
+
+class KrylovInterruption:
+    """A convergence test that has PETSc give up if the run must stop. An exception would leave its vectors locked."""
+
+    def __init__(self, comm: Comm) -> None:
+        self._comm = comm
+        self._reason: str | None = None
+
+    def __call__(self, *arguments: object) -> int:
+        """Return PETSc's reason to stop, or to go on."""
+        self._reason = self._reason or supervisor_of(self._comm).reason_to_stop()
+        reasons = PETSc.KSP.ConvergedReason
+        return reasons.DIVERGED_NULL if self._reason else reasons.ITERATING
+
+    def raise_if_stopped(self) -> None:
+        """Raise `Interrupted` if that is why the last solve has ended."""
+        reason = self._reason
+        self.forget()
+        if reason:
+            raise Interrupted(reason) from None
+
+    def forget(self) -> None:
+        """Have the next solve ask anew."""
+        self._reason = None

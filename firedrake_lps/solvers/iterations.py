@@ -8,9 +8,9 @@ from firedrake.petsc import PETSc
 
 from firedrake_lps import backend
 from firedrake_lps.errors import require_integer
-from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Lagged, placeholders
 from firedrake_lps.projection.fields import patch_fields
+from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.couplings import FieldLayout
 
 
@@ -27,7 +27,7 @@ class Newton:
 
 @dataclass(frozen=True, kw_only=True)
 class OseenIteration:
-    """The Oseen (Picard) iteration: the wind is the last iterate.
+    """The Oseen (Picard) iteration: the advecting velocity is the last iterate.
 
     Parameters
     ----------
@@ -50,10 +50,10 @@ class OseenIteration:
 Iteration = Newton | OseenIteration
 
 
-def default_iteration(model: Model) -> Iteration:
-    """Return Newton's method, unless the model lags a coefficient on which that would diverge from afar."""
-    captures = any(field.defeats_newton for field in patch_fields(model.residual.expressions()))
-    lags_viscosity = not all(marker.is_wind for marker in placeholders(model.residual, Lagged))
+def default_iteration(residual: LPSForm) -> Iteration:
+    """Return Newton's method, unless a residual lags a coefficient on which that would diverge from afar."""
+    captures = any(field.defeats_newton for field in patch_fields(residual.expressions()))
+    lags_viscosity = not all(marker.is_wind for marker in placeholders(residual, Lagged))
     return OseenIteration() if captures or lags_viscosity else Newton()
 
 

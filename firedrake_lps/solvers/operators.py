@@ -19,6 +19,8 @@ from firedrake_lps.solvers.jacobian import Updatable
 from firedrake_lps.solvers.multigrid.hierarchy import Multigrid
 from firedrake_lps.solvers.multigrid.levels import Level
 from firedrake_lps.solvers.pinning import PinnedMatrix
+from firedrake_lps.solvers.presets import is_split
+from firedrake_lps.solvers.split.preconditioner import SplitPreconditioner
 
 
 class Operators:
@@ -54,8 +56,8 @@ class Operators:
         """Prepare `pc`, and return what it is built from, unless that is the Jacobian's own matrix."""
         options, form = self._options.parameters, jacobian if Jp is None else as_lps_form(Jp)
         pmat_type = options.get("pmat_type", self._mat_type)
-        if options.get("pc_type") == "mg":
-            return Multigrid(pc, Level(form, self._smoothing, self._bcs), self._options, nullspace, self._compiler)
+        if (kind := self._own_preconditioner()) is not None:
+            return kind(pc, Level(form, self._smoothing, self._bcs), self._options, nullspace, self._compiler)
         if any(value in ("python", "fieldsplit") for value in options.values()):
             kinds = {"mat_type": self._mat_type, "pmat_type": pmat_type}
             self._context = backend.PreconditionerContext(
@@ -73,16 +75,22 @@ class Operators:
             return PinnedMatrix(MatrixAssembler(form, self._bcs, pmat_type, self._compiler))
         return None if Jp is None and pmat_type == self._mat_type else self.operator(form, pmat_type)
 
+    def _own_preconditioner(self) -> type[Multigrid] | type[SplitPreconditioner] | None:
+        options = self._options.parameters
+        if is_split(options):
+            return SplitPreconditioner
+        return Multigrid if options.get("pc_type") == "mg" else None
+
     def bordered(self, pc: PETSc.PC, form: LPSForm, operator: PETSc.Mat, product: Product) -> BorderedPreconditioner:
         """Prepare `pc` for the fields that are not in the Real space, and return the preconditioner round it."""
         interior = Interior(self._u.function_space())
         nulls, bcs, form = interior.null_vectors(product, self._bcs), interior.bcs(self._bcs), interior.form(form)
         vectors = [interior.vector(values) for values in nulls]
         inner: Updatable
-        if self._options.parameters.get("pc_type") == "mg":
-            level = Level(form, Smoothing(*map(interior.form, vars(self._smoothing).values())), bcs)
+        if (kind := self._own_preconditioner()) is not None:
+            level = Level(form, self._smoothing.mapped(interior.form), bcs)
             nullspace = PETSc.NullSpace().create(vectors=vectors, comm=pc.comm) if vectors else None
-            inner = Multigrid(pc, level, self._options, nullspace, self._compiler)
+            inner = kind(pc, level, self._options, nullspace, self._compiler)
         else:
             inner = PinnedMatrix(MatrixAssembler(form, bcs, "aij", self._compiler), vectors)
         return BorderedPreconditioner(interior, pc, inner, operator, product, nulls)

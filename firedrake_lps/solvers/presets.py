@@ -1,18 +1,21 @@
 """Named sets of PETSc options, and the choice between them."""
 
+import logging
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
 import petsctools
 
+from firedrake_lps.models.fields import Role
 from firedrake_lps.models.model import Model
-from firedrake_lps.models.stabilized import StabilizedModel
+from firedrake_lps.parallel import Comm, log
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.bordered import without_reals
 from firedrake_lps.solvers.multigrid.coarsening import can_coarsen
 from firedrake_lps.solvers.multigrid.levels import has_linear_level, has_one_element, is_plain_equal_order
 
+PRESSURE_PREFIX = "pressure_"  # of the options for the split preset's Poisson problem
 _KRYLOV = {"mat_type": "matfree", "ksp_type": "fgmres", "ksp_max_it": 40, "ksp_gmres_restart": 40}
 # Strict pivoting triples the fill of these saddle point matrices; the Krylov method makes up for lax pivoting.
 _MUMPS = {
@@ -29,6 +32,7 @@ PRESETS: Mapping[str, Mapping[str, Any]] = MappingProxyType(
     {
         "direct": MappingProxyType(_KRYLOV | {"pmat_type": "aij"} | _MUMPS),
         "multigrid": MappingProxyType(petsctools.flatten_parameters(_KRYLOV | _MULTIGRID)),
+        "split": MappingProxyType(_KRYLOV | {"ksp_max_it": 80, "pc_type": "python"}),
     }
 )
 """Solver parameters by name. Amend one with ``PRESETS["multigrid"] | {"ksp_monitor": None}``."""
@@ -44,16 +48,41 @@ _MULTIGRID_FROM, _IN_PLANE_FROM, _MIXED_IN_PLANE_FROM = 6000, 50_000, 200_000
 
 
 def default_preset(model: Model, jacobian: LPSForm) -> str:
-    """Return multigrid where it applies and wins.
+    """Return multigrid where it applies and wins, for the Jacobian of some or all of a model's fields.
 
-    A form of the user's own must have LPS terms and one element for all fields, since nothing is known of its physics.
+    A form whose physics is not known must have LPS terms, and one element for all fields.
     """
-    space = without_reals(model.state.function_space())
+    space = without_reals(jacobian.arguments()[0].function_space())
     is_alike = has_one_element(space)
-    is_known = isinstance(model, StabilizedModel) or (is_alike and jacobian.terms)
+    is_known = model.formulation.equation is not None or (is_alike and jacobian.terms)
     if space.dim() < _MULTIGRID_FROM or not is_known or not has_linear_level(space):
         return "direct"
     if model.dimension == 3 or (jacobian.terms and is_plain_equal_order(space) and can_coarsen(jacobian)):
         return "multigrid"
     is_large = space.dim() >= (_IN_PLANE_FROM if is_alike else _MIXED_IN_PLANE_FROM)
     return "multigrid" if model.dimension == 2 and is_large else "direct"
+
+
+def splitting_pays(model: Model, jacobian: LPSForm) -> bool:
+    """Return whether the split preset applies, and the problem is too large for factors to be faster."""
+    space = without_reals(jacobian.arguments()[0].function_space())
+    is_known = model.formulation.equation is not None and not model.formulation.fields.with_role(Role.OTHER)
+    return space.dim() >= _MULTIGRID_FROM and is_known and has_linear_level(space)
+
+
+def is_split(parameters: Mapping[str, Any]) -> bool:
+    """Return whether options ask for the split preconditioner."""
+    return parameters.get("pc_type") == "python" and "pc_python_type" not in parameters
+
+
+def for_reals(parameters: dict[str, Any], comm: Comm) -> dict[str, Any]:
+    """Put a Krylov method round the preconditioner, which then serves the fields that are not in the Real space."""
+    if parameters.get("pc_type") == "fieldsplit":
+        message = "unknowns in the Real space are eliminated without a field split, so the direct preset replaces yours"
+        log(comm, logging.WARNING, f"{message}. Give the pc_type that is to serve the other fields.")
+        parameters = {name: value for name, value in parameters.items() if name != "pc_type"}
+    if "pc_type" not in parameters:
+        parameters = dict(PRESETS["direct"]) | parameters
+    if parameters.get("ksp_type", "preonly") == "preonly":
+        parameters = parameters | {"ksp_type": "fgmres"}
+    return {"ksp_rtol": 1e-10} | parameters | {"mat_type": "matfree"}

@@ -14,12 +14,16 @@ class SteadyProgress:
     """Prints on rank 0 each stage of a continuation, and else a line every few seconds."""
 
     def __init__(self, model: Model, *, enabled: bool) -> None:
-        self._model, self._enabled, self._shown = model, enabled and model.mesh.comm.rank == 0, time.monotonic()
+        self._model = model
+        self._enabled = enabled and model.mesh.comm.rank == 0
+        self._shown = time.monotonic()
         self._line = ""
 
     def __call__(self, iteration: int, reduction: float) -> None:
         """Note an iterate, and its residual over the first one. Collective."""
-        reynolds, factor = self._model._reynolds_number(), _factor(self._model)
+        fluid = self._model.formulation.fluid
+        reynolds = None if fluid is None else fluid.reynolds_number()
+        factor = _factor(self._model)
         where = f" at {factor:.3g} times the viscosity" if factor > 1 else ""
         if reynolds:
             where = f" at Re = {reynolds:.5g}" + (f" of {reynolds * factor:.5g}" if factor > 1 else "")
@@ -33,7 +37,8 @@ class SteadyProgress:
             log(self._model.mesh.comm, logging.INFO, self._line + note)
         elif self._line and self._enabled:
             print(self._line + note, file=sys.stderr, flush=True)
-        self._line, self._shown = "", time.monotonic()
+        self._line = ""
+        self._shown = time.monotonic()
 
 
 def _factor(model: Model) -> float:

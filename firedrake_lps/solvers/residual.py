@@ -1,22 +1,47 @@
 """A nonlinear system's residual and boundary values, as arrays."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
 from firedrake_lps import backend
 from firedrake_lps.assembly.arrays import read_values, values_of, write_values
-from firedrake_lps.assembly.conditions import boundary_expression, constrained_rows
+from firedrake_lps.assembly.conditions import boundary_inputs, constrained_rows, impose
 from firedrake_lps.assembly.vectors import VectorAssembler
 from firedrake_lps.backend import Parameters
 from firedrake_lps.parallel import on_any_rank
 from firedrake_lps.projection.algebra import partition
-from firedrake_lps.projection.forms import LPSForm, is_empty
+from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.couplings import FieldLayout
+
+
+class BoundaryValues:
+    """What Dirichlet conditions give some owned entries. They are interpolated only when their data have changed."""
+
+    def __init__(self, space: backend.Space, bcs: Sequence[fd.DirichletBC], rows: np.ndarray) -> None:
+        self._space = space
+        self._bcs = bcs
+        self._rows = rows
+        self._inputs: list[Any] | None = None
+        self._values = np.zeros(0)
+
+    @cached_property
+    def _holder(self) -> fd.Function:
+        return fd.Function(self._space)
+
+    def __call__(self) -> np.ndarray:
+        """Return the present ones. Collective."""
+        inputs = boundary_inputs(backend.mesh_of(self._space), self._bcs)
+        if inputs is None or inputs != self._inputs:
+            for bc in self._bcs:
+                impose(bc, self._holder)
+            self._values = values_of(self._holder)[self._rows]
+            self._inputs = inputs
+        return self._values
 
 
 class Residual:
@@ -28,19 +53,21 @@ class Residual:
         The size of that constant part in each equation.
     range
         The complement of the Jacobian's range, to be removed.
+    boundary
+        Returns the present values of the constrained rows.
     load
         Returns owned entries to add, which may depend on u.
     """
 
     def __init__(self, form: LPSForm, u: fd.Function, bcs: Sequence[fd.DirichletBC], parameters: Parameters) -> None:
         varying, fixed = partition(form, lambda functions: any(backend.share_data(f, u) for f in functions))
-        self._u, self._bcs, self.layout = u, bcs, FieldLayout(u.function_space())
+        self._u = u
+        self.layout = FieldLayout(u.function_space())
         self._varying = VectorAssembler(varying, parameters)
-        self._fixed = None if is_empty(fixed.plain) and not fixed.terms else VectorAssembler(fixed, parameters)
+        self._fixed = None if fixed.is_zero() else VectorAssembler(fixed, parameters)
         self._offset, self.data_norms = np.zeros(self.layout.size), np.zeros(len(self.layout))
         self.rows = constrained_rows(u.function_space(), bcs)
-        self._boundary = fd.Function(u.function_space())
-        self._boundary_inputs: list[Any] | None = None
+        self.boundary: Callable[[], np.ndarray] = BoundaryValues(u.function_space(), bcs, self.rows)
         self._boundary_values = np.zeros(0)
         self._value = backend.vector_layout(u.function_space())
         self._remembered: np.ndarray | None = None
@@ -54,26 +81,15 @@ class Residual:
         if self._fixed is not None:
             read_values(self._fixed(), self._offset)[self.rows] = 0
             self.data_norms = self.layout.norms(self._offset)
-        inputs = self._inputs_of_conditions()
-        if inputs is None or inputs != self._boundary_inputs:
-            for bc in self._bcs:
-                bc.apply(self._boundary)
-            self._boundary_values = values_of(self._boundary)[self.rows]
-            self._boundary_inputs = inputs
+        self._boundary_values = self.boundary()
 
-    def _inputs_of_conditions(self) -> list[Any] | None:
-        """Return all that the boundary values depend on, or None if that is not cheap to compare.
-
-        Firedrake interpolates each value over the whole mesh whenever it is applied.
-        """
-        mesh = backend.mesh_of(self._u.function_space())
-        inputs: list[Any] = [mesh.comm.allreduce(backend.coordinates_version(mesh))]
-        for bc in self._bcs:
-            value = boundary_expression(bc)
-            if ufl.algorithms.extract_coefficients(value):
-                return None
-            inputs += [[backend.boundary_value_holder(bc)], [c.values().tolist() for c in backend.constants_in(value)]]
-        return inputs
+    def outside_range(self, values: np.ndarray) -> np.ndarray:
+        """Return what is removed from a residual with these owned entries."""
+        with backend.writing(vector := self._value.duplicate()) as own:
+            own[:] = values
+        if self.range is not None:
+            self.range.remove(vector)
+        return values - vector.array_r
 
     def constrained(self, values: np.ndarray) -> np.ndarray:
         """Return a copy of a state with the boundary values."""

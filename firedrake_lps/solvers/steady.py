@@ -1,7 +1,6 @@
-"""Steady solves, with continuation in the Reynolds number."""
+"""Steady solves."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
@@ -10,25 +9,15 @@ import ufl
 from firedrake_lps.backend import release_memory, taped
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Rate, substitute
+from firedrake_lps.projection.forms import LPSForm
+from firedrake_lps.solvers.continuation import Continuation
 from firedrake_lps.solvers.failure import ConvergenceError
-from firedrake_lps.solvers.interruption import supervisor_of
-from firedrake_lps.solvers.iterations import Iteration, default_iteration
-from firedrake_lps.solvers.model_solver import ModelSolver, SolverOptions
+from firedrake_lps.solvers.interruption import Supervisor, supervisor_of
+from firedrake_lps.solvers.iterations import Iteration
+from firedrake_lps.solvers.model_solver import SolverOptions, Statistics
 from firedrake_lps.solvers.progress import SteadyProgress
-
-_WAYPOINT_RTOL = 1e-2  # enough to start the next solve from
-_FIRST_RTOL = 1e-5  # the residual of a first guess may be mostly its jump to the boundary values
-_WORTH_COLLECTING = 30_000  # unknowns; a smaller solve takes less time than the collection
-_LARGEST_FACTOR = 1e8
-_SMALLEST_RATIO = 1.02
-
-
-@dataclass(frozen=True)
-class Statistics:
-    """The work of one steady solve or time step, failed attempts included."""
-
-    nonlinear_iterations: int = 0
-    linear_iterations: int = 0
+from firedrake_lps.solvers.pseudo_time import PseudoTime
+from firedrake_lps.solvers.sequence import SolverSequence
 
 
 @taped("solves:solve_steady")
@@ -45,7 +34,9 @@ def solve_steady(
 ) -> Statistics:
     """Solve a model without its time derivatives, starting from its state.
 
-    If that fails, the viscosity is raised until a solve succeeds, and then lowered in adaptive steps.
+    If that fails, the viscosity is raised until a solve succeeds, and then lowered in adaptive steps. The
+    scalars' diffusivities go with it, so that is a continuation in the Reynolds, Péclet and Rayleigh numbers. A buoyant
+    fluid that is at rest but not uniform first moves in pseudo time, towards the state that its start grows into.
 
     Parameters
     ----------
@@ -63,71 +54,78 @@ def solve_steady(
     progress
         Whether rank 0 shows the Reynolds number and the residual of a continuation or a long solve, on standard error.
     """
-    model._require_steady_state()
-    supervisor, shown = supervisor_of(model.mesh.comm), SteadyProgress(model, enabled=progress)
-    first_factor, lowest = supervisor.begin_steady(model), 1.0
-
-    def monitor(count: int, reduction: float) -> None:
-        nonlocal lowest
-        shown(count, reduction)
-        if reduction < (lowest := 1.0 if count == 1 else lowest):
-            lowest = reduction
-            supervisor.note_progress(model)
-
-    iteration = iteration or default_iteration(model)
-    # Backtracking halves the work of a continuation. An Oseen step need not reduce the residual.
-    damping = {} if iteration.freezes_wind or model.viscosity_factor is None else {"snes_linesearch_type": "bt"}
+    formulation = model.formulation
+    formulation.require_steady_state()
+    supervisor = supervisor_of(model.mesh.comm)
+    shown = SteadyProgress(model, enabled=progress)
+    first_factor = supervisor.begin_steady(model)
     options = SolverOptions(
         rtol=rtol,
         iteration=iteration,
         preset=preset,
-        solver_parameters=damping | dict(solver_parameters or {}),
+        solver_parameters=solver_parameters,
+        backtracks=model.viscosity_factor is not None,  # which halves the work of a continuation
         options_prefix=options_prefix,
         appctx=appctx,
-        monitor=monitor,
+        monitor=_Monitor(model, shown, supervisor),
     )
-    residual = substitute(model.residual, Rate, ufl.zero(model.state.ufl_shape))
-    solver = ModelSolver(model, residual, model._smoothing(0.0, 1.0), options)
+    pseudo_time = PseudoTime.if_needed(model)
+    residual = steady_residual(model) if pseudo_time is None else pseudo_time.residual
+    if formulation.continuation is not None:
+        residual += formulation.continuation
+    smoothing = formulation.smoothing(0.0 if pseudo_time is None else pseudo_time.rate, 1.0)
+    solver = SolverSequence(model, residual, smoothing, options)
     if model.viscosity_factor is None:
         solver.solve()
     else:
-        start = model.state.copy(deepcopy=True)
-        try:
-            _continue(model.viscosity_factor, solver, shown, first_factor)
-        except ConvergenceError as error:
-            error.args = (f"{error}{model._likely_cause()}",)  # of the last flow that converged
-            model.state.assign(start)
-            raise
-        finally:
-            model.viscosity_factor.assign(1)
-    statistics = Statistics(solver.nonlinear_iterations, solver.linear_iterations)
+        _continue(model, model.viscosity_factor, solver, pseudo_time, first_factor, shown)
+    statistics = solver.statistics
     del solver
-    if model.state.function_space().dim() > _WORTH_COLLECTING:
-        release_memory(model.mesh.comm)
+    release_memory(model.mesh.comm, model.state.function_space().dim())
     return statistics
 
 
-def _continue(viscosity_factor: fd.Constant, solver: ModelSolver, progress: SteadyProgress, factor: float) -> None:
-    solved, ratio = None, 4.0
-    while solved != 1:
-        viscosity_factor.assign(factor)
-        solver.discard_preconditioner()
-        try:
-            # Far from a solution multigrid stalls too, which calls for a shorter step, not another solver.
-            solver.solve(rtol=None if factor == 1 else _WAYPOINT_RTOL if solved else _FIRST_RTOL, fall_back=False)
-        except ConvergenceError as error:
-            ratio = ratio if solved is None else (solved / factor) ** 0.5
-            is_stuck = factor >= _LARGEST_FACTOR if solved is None else ratio < _SMALLEST_RATIO
-            if error.linear and (factor >= 1e3 if solved is None else ratio < 1.5) and solver.fall_back(str(error)):
-                ratio, factor = 2.0, 1.0
-            elif is_stuck:
-                reached = "no viscosity" if solved is None else f"{solved:.3g} times the viscosity"
-                raise ConvergenceError(f"the steady solve converged for {reached}, but no further: {error}") from error
-            elif solved is None:
-                factor *= 10
-        else:
-            if factor > 1 or solved is not None:
-                progress.show(f"; converged at {factor:.3g} times the viscosity" if factor > 1 else "")
-            solved, ratio = factor, ratio if solved is None else min(ratio**1.5, 4.0)
-        if solved is not None:
-            factor = max(solved / ratio, 1.0)
+def _continue(
+    model: Model,
+    viscosity_factor: fd.Constant,
+    solver: SolverSequence,
+    pseudo_time: PseudoTime | None,
+    first_factor: float,
+    shown: SteadyProgress,
+) -> None:
+    start = model.state.copy(deepcopy=True)
+    try:
+        if pseudo_time is not None:
+            pseudo_time.march(solver.parts[0], shown)
+        for part in solver.parts:
+            Continuation(viscosity_factor, part, shown).run(first_factor)
+            first_factor = 1.0
+    except ConvergenceError as error:
+        error.args = (f"{error}{model.formulation.likely_cause()}",)  # of the last flow that converged
+        model.state.assign(start)
+        raise
+    finally:
+        viscosity_factor.assign(1)
+
+
+def steady_residual(model: Model) -> LPSForm:
+    """Return a model's residual without its time derivatives."""
+    return substitute(model.residual, Rate, ufl.zero(model.state.ufl_shape))
+
+
+class _Monitor:
+    """Shows each iterate, and tells the supervisor of the best ones."""
+
+    def __init__(self, model: Model, shown: SteadyProgress, supervisor: Supervisor) -> None:
+        self._model = model
+        self._shown = shown
+        self._supervisor = supervisor
+        self._lowest = 1.0
+
+    def __call__(self, iteration: int, reduction: float) -> None:
+        self._shown(iteration, reduction)
+        if iteration == 1:
+            self._lowest = 1.0
+        if reduction < self._lowest:
+            self._lowest = reduction
+            self._supervisor.note_progress(self._model)

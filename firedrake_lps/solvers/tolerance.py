@@ -10,6 +10,7 @@ _EPSILON = np.finfo(float).eps
 _ROUNDING, _SLOW_ROUNDING, _STALLED_ROUNDING = 2.0, 200.0, 2e6
 _PATIENCE = 3  # iterations without a new lowest residual
 _DRIFT = 0.1  # the share by which a field's change may differ from the one that its scale was measured for
+_UNREACHED = 1e-4  # an equation's scale that is this far below what is coming would only magnify rounding errors
 _IMBALANCE = 30.0  # weights further than this from the balanced ones would slow a Krylov method
 
 
@@ -30,6 +31,7 @@ class Tolerance:
     def __init__(self, layout: FieldLayout, product: Product, fixed_rows: np.ndarray) -> None:
         self._layout, self._product, self._fixed_rows = layout, product, fixed_rows
         self._couplings: Couplings | None = None
+        self._data = np.zeros(len(layout))
 
     @property
     def couplings(self) -> Couplings:
@@ -112,7 +114,11 @@ class Tolerance:
         terms = couplings.sizes * changes
         is_measured = self._own > 0
         terms[is_measured, couplings.lead[is_measured]] = 0
-        return np.maximum.reduce([self._own, self._residuals, terms.sum(axis=1)])
+        scales = np.maximum.reduce([self._own, self._residuals, terms.sum(axis=1)])
+        # A constraint also feels what a third field is about to do to its own, as a temperature does to a velocity.
+        passed_on = couplings.lead_sizes * couplings.changes_for(scales * ~couplings.is_multiplier)[couplings.lead]
+        is_unreached = couplings.is_multiplier & ~is_measured & (scales < _UNREACHED * passed_on)
+        return np.where(is_unreached, passed_on, scales)
 
     def safe_share(self) -> float:
         """Return the share of the residual that could change a field by as much as its present size.

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import ufl
 
@@ -12,8 +12,11 @@ from firedrake_lps.errors import InputError, require_positive
 from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form
 from firedrake_lps.stabilization.capturing import capturing_viscosity
+from firedrake_lps.stabilization.constants import DESIGN_NUMBERS, RULE_NUMBERS
 from firedrake_lps.stabilization.equation import Equation
 from firedrake_lps.stabilization.scales import Scales
+
+_NUMBERED_OPTIONS = {"rule": RULE_NUMBERS, "design": DESIGN_NUMBERS}
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,8 @@ class Terms:
     grad_div: Expr | float = 0
 
     @property
-    def _dissipated(self) -> LPSForm:
+    def dissipated(self) -> LPSForm:
+        """`energy`, or else that sum."""
         return as_lps_form(self.transport) + self.pressure if self.energy is None else as_lps_form(self.energy)
 
 
@@ -54,11 +58,18 @@ class Stabilization:
     ----------
     speed, length
         The flow's scales U and L, which give the parameters their units. By default they are
-        the wind's largest speed and the domain's shortest extent.
+        the largest advecting speed and the domain's shortest extent.
     capturing
         True adds discontinuity capturing, which keeps over- and undershoots at layers near 1% or below. A number
         is its strength; see `capturing_viscosity`. A subclass that declares this name anew takes over its meaning.
+
+    Attributes
+    ----------
+    models_turbulence
+        Whether it is meant for scales that the mesh does not resolve. A run then does not warn of those.
     """
+
+    models_turbulence: ClassVar[bool] = False
 
     speed: float | None = None
     length: float | None = None
@@ -100,13 +111,19 @@ class Stabilization:
     def _with_capturing(self, terms: Terms, equation: Equation) -> Terms:
         u, strength = equation.u, float(self.capturing)
         needed = capturing_viscosity(u, equation.strong_residual, equation.wind, equation.space, strength=strength)
-        diffusion = ufl.max_value(needed - equation.nu, 0) * ufl.inner(ufl.grad(u), ufl.grad(equation.v)) * equation.dx
+        diffusion = ufl.max_value(needed - equation.nu_along_wind, 0) * ufl.inner(ufl.grad(u), ufl.grad(equation.v))
         # The viscosity depends on the time derivative, which a state alone does not tell.
-        return dataclasses.replace(terms, transport=as_lps_form(terms.transport) + diffusion, energy=terms._dissipated)
+        return dataclasses.replace(
+            terms, transport=as_lps_form(terms.transport) + diffusion * equation.dx, energy=terms.dissipated
+        )
 
     def settings(self) -> dict[str, Any]:
         """Return the options as plain values, for a checkpoint."""
-        return {"method": type(self).__name__} | _plain_fields(self)
+        settings = {"method": type(self).__name__} | _plain_fields(self)
+        for option, numbers_by_name in _NUMBERED_OPTIONS.items():  # stored runs know these by the papers' numbers
+            if isinstance(settings.get(option), str):
+                settings[option] = numbers_by_name.get(settings[option], settings[option])
+        return settings
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -14,8 +14,8 @@ from firedrake_lps.stabilization.residual_based import SUPG, SUPGPSPG, ReducedSU
 from firedrake_lps.stabilization.three_term import ThreeTermLPS
 
 
-def checked_method(given: Stabilization | None, equation: Equation) -> tuple[Stabilization, Terms]:
-    """Return the user's method or else the default, and its terms."""
+def checked_method(given: Stabilization | None, equation: Equation, name: str = "") -> tuple[Stabilization, Terms]:
+    """Return the user's method or else the default, and its terms. A scalar in a flow has a `name`."""
     if given is not None:
         if not isinstance(given, Stabilization):
             raise InputError(f"stabilization must be an object such as GradientLPS(), not {given!r}")
@@ -27,12 +27,14 @@ def checked_method(given: Stabilization | None, equation: Equation) -> tuple[Sta
         terms, reason = method.checked_terms(equation), "the default for these elements"
     except UnstableProjectionError:
         # That condition is sufficient for the theory, but these pairs converge at their full order without it.
-        method = GradientLPS(projection=Projection(allow_unstable=True), mu0=INF_SUP_MU0 * is_stable)
+        mu0 = INF_SUP_MU0 if is_stable else 0.0
+        method = GradientLPS(projection=Projection(allow_unstable=True), mu0=mu0, rule="peclet" if name else None)
         terms, reason = method.checked_terms(equation), "the default for a low degree on refined simplices"
     except NoPatchesError:
         # The weight of grad-div is that of the LPS default for degree 2. Multigrid slows down as it grows.
         chosen = ReducedSUPG(gamma0=0.05) if is_stable else SUPGPSPG(design="global") if equation.is_flow else SUPG()
         method = dataclasses.replace(chosen, distorted_cells=True)
         terms, reason = method.checked_terms(equation), "since the mesh has no parent level; lps.refine(mesh) gives LPS"
-    log(equation.mesh.comm, logging.INFO, f"stabilization: {type(method).__name__}, {reason}")
+    subject = f"stabilization of {name}" if name else "stabilization"
+    log(equation.mesh.comm, logging.INFO, f"{subject}: {type(method).__name__}, {reason}")
     return method, terms

@@ -1,6 +1,7 @@
 """The linearized equation, as a stabilization sees it."""
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import ufl
@@ -9,13 +10,32 @@ from ufl import div, dot, grad
 from firedrake_lps import backend
 from firedrake_lps.backend import Expr, Mesh, Space
 from firedrake_lps.projection.elements import is_enriched, polynomial_degrees
+from firedrake_lps.stabilization.strong_form import StrongForm
+
+_TINY = 1e-200  # a squared speed
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Equation:
     """``rate - div(nu grad u) + (wind . grad) u + reaction u + grad p = forcing`` and ``div u = divergence``.
 
-    For a scalar equation `p`, `q` and `pressure_space` are None. `v` and `q` are the test functions.
+    For a scalar equation `p`, `q` and `pressure_space` are None. `v` and `q` are the test functions. `wind` is the
+    advecting velocity, and `other_terms` is what else stands on the left side, such as a model's `extra`.
+
+    Attributes
+    ----------
+    nu, reaction
+        A scalar's `nu` and a flow's `reaction` may be matrices.
+    capacity
+        A scalar's. `rate` and `wind` hold it as a factor already.
+    drag
+        The size of a flow's `reaction`, if that is to bound the weight of the pressure's stabilization.
+    balanced_force
+        What ``grad p`` equals in a buoyant fluid at rest. A consistent method subtracts it from that gradient.
+    fine_pressure
+        A part of the pressure that is known, and that its space lacks. It acts beside `p`.
+    least_speed
+        What stands in for the flow's speed near rest, where the parameters would else follow rounding errors.
     """
 
     u: Expr
@@ -32,6 +52,12 @@ class Equation:
     divergence: Expr | float = 0.0
     has_symmetric_stress: bool = False
     quadrature_degree: int
+    other_terms: StrongForm | None = None
+    capacity: Expr | float = 1.0
+    drag: Expr | None = None
+    balanced_force: Expr | None = None
+    fine_pressure: Expr | float = 0.0
+    least_speed: Expr | None = None
 
     @property
     def mesh(self) -> Mesh:
@@ -62,6 +88,19 @@ class Equation:
         pressure_degree = polynomial_degrees(self.pressure_space)[0]
         return self.degree > pressure_degree or (self.degree == pressure_degree and is_mini)
 
+    @property
+    def unbalanced_pressure_gradient(self) -> Expr:
+        """``grad p`` less the `balanced_force`."""
+        return grad(self.p) if self.balanced_force is None else grad(self.p) - self.balanced_force
+
+    @property
+    def nu_along_wind(self) -> Expr:
+        """`nu`; of a matrix, the part that acts along the wind, or without any its mean."""
+        if not self.nu.ufl_shape:
+            return self.nu
+        mean = ufl.tr(self.nu) / len(self.wind)
+        return (dot(self.wind, self.nu * self.wind) + _TINY * mean) / (dot(self.wind, self.wind) + _TINY)
+
     def along_wind(self, w: Expr) -> Expr:
         """Return ``(wind . grad) w``."""
         return dot(grad(w), self.wind)
@@ -80,8 +119,26 @@ class Equation:
 
     @property
     def strong_residual(self) -> Expr:
-        """The left side less the right side, cell by cell."""
-        return self.rate + self.symmetric_part(self.u) + self.skew_part(self.u, self.p) - self.forcing
+        """The left side less the right side, cell by cell, with the `other_terms`."""
+        pressure = self.p + self.fine_pressure if self.is_flow else None
+        residual = self.rate + self.symmetric_part(self.u) + self.skew_part(self.u, pressure) - self.forcing
+        return residual if self.other_terms is None else residual + self.other_terms.expression
+
+    def with_all_coefficients(self) -> "Equation":
+        """Return it with the other terms' viscosity and reaction, which bound the weight of the `strong_residual`."""
+        if self.other_terms is None:
+            return self
+        reaction = operator_norm(self.reaction) + self.other_terms.reaction
+        nu = operator_norm(self.nu) if self.nu.ufl_shape else self.nu
+        return replace(self, nu=nu + self.other_terms.viscosity, reaction=reaction)
+
+
+def operator_norm(coefficient: Expr) -> Expr:
+    """Return a number's size, or a matrix's largest sum of sizes along a row."""
+    if not coefficient.ufl_shape:
+        return backend.magnitude(coefficient)
+    rows, columns = map(range, coefficient.ufl_shape)
+    return functools.reduce(ufl.max_value, [sum(backend.magnitude(coefficient[i, j]) for j in columns) for i in rows])
 
 
 def default_quadrature_degree(space: Space) -> int:

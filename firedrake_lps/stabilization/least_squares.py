@@ -34,7 +34,8 @@ class LeastSquaresLPS(Stabilization):
 
     def terms(self, equation: Equation) -> Terms:
         """Return the terms."""
-        scales = self.scales(equation, self.projection.fluctuation(equation.space).patches)
+        patches = self.projection.fluctuation(equation.space).patches
+        scales = self.scales(equation.with_all_coefficients(), patches)
         time = scales.transit_time(scales.speed)
         delta = parameter(self.delta, scales, lambda: self.delta0 * time / (1 + time * scales.reaction))
         operator = equation.symmetric_part(equation.u) + equation.skew_part(equation.u, equation.p)

@@ -11,7 +11,7 @@ from firedrake_lps.errors import UnstableProjectionError, choose
 from firedrake_lps.projection.elements import is_enriched, polynomial_degrees
 from firedrake_lps.projection.fluctuation import Fluctuation
 from firedrake_lps.projection.forms import LPSForm
-from firedrake_lps.projection.inf_sup import smallest_inf_sup
+from firedrake_lps.projection.inf_sup import is_stable
 from firedrake_lps.stabilization.base import Stabilization
 from firedrake_lps.stabilization.constants import ALPHA0
 from firedrake_lps.stabilization.equation import Equation
@@ -49,8 +49,7 @@ class Projection:
     def require_stable(self, space: Space) -> None:
         """Refuse a space that has too few functions inside a patch to match the projection space."""
         kappa = self.fluctuation(space)
-        # Whether the constant is zero depends on the patch's kind, not on its shape.
-        if self.allow_unstable or smallest_inf_sup(space, kappa, 8) > 0:
+        if self.allow_unstable or is_stable(space, kappa):
             return
         degree, cell = polynomial_degrees(space)[0], kappa.mesh.ufl_cell()
         other = 'variant="alfeld" (barycentric patches)' if cell.is_simplex else "a mesh from lps.refine"
@@ -74,8 +73,9 @@ class LocalProjection(Stabilization):
     alpha
         A number, a UFL expression or a function of `Scales`, in place of the rule.
     rule
-        ``"3.14"`` or ``"3.17"`` for equal order, ``"3.15"`` or ``"3.18"`` for inf-sup stable pairs,
-        after Lube, Rapin and Loewe's equations. By default the first that fits the spaces.
+        ``"equal-order"`` or ``"inf-sup"``, by default the one that fits the spaces. ``"equal-order-strong"`` and
+        ``"inf-sup-strong"`` have k for k^2. Lube, Rapin and Loewe's numbers ``"3.14"``, ``"3.15"``, ``"3.17"`` and
+        ``"3.18"`` mean the same. ``"peclet"`` scales `GradientLPS` by each patch's speed and Péclet number.
     projection, pressure_projection
         The projection space, and another for the pressure gradient.
     """
@@ -89,7 +89,9 @@ class LocalProjection(Stabilization):
     def design(self, equation: Equation, projection: Projection | None = None) -> tuple[Scales, EqualOrderRule]:
         """Return the scales on a projection's patches, and the rule that uses them."""
         scales = self.scales(equation, (projection or self.projection).fluctuation(equation.space).patches)
-        return scales, choose("rule", self.rule or ("3.15" if equation.is_inf_sup_stable else "3.14"), RULES)(scales)
+        default = "inf-sup" if equation.is_inf_sup_stable else "equal-order"
+        make_rule = choose("rule", self.rule or default, RULES)
+        return scales, make_rule(scales)
 
     def pressure_weight(self, equation: Equation) -> Expr:
         """Return alpha_M."""
@@ -100,13 +102,12 @@ class LocalProjection(Stabilization):
         return parameter(self.alpha, scales, lambda: (default if self.alpha0 is None else self.alpha0) * rule.alpha())
 
     def pressure_term(self, equation: Equation) -> LPSForm:
-        """Return ``alpha_M (kappa grad p, kappa grad q)``."""
+        """Return ``alpha_M (kappa grad p, kappa grad q)``, with any buoyancy taken from ``grad p``."""
         if not equation.is_flow:
             return LPSForm()
         alpha = self.pressure_weight(equation)
-        return projected(
-            equation, self.pressure_projection or self.projection, alpha, grad(equation.p), grad(equation.q)
-        )
+        projection = self.pressure_projection or self.projection
+        return projected(equation, projection, alpha, equation.unbalanced_pressure_gradient, grad(equation.q))
 
 
 def projected(

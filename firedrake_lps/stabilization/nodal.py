@@ -34,7 +34,7 @@ class NodalLPS(LocalProjection):
 
     def terms(self, equation: Equation) -> Terms:
         """Return the terms."""
-        method = dataclasses.replace(self, rule=self.rule or "3.15") if self.low_regularity else self
+        method = dataclasses.replace(self, rule=self.rule or "inf-sup") if self.low_regularity else self
         kappa, degree = NodalFluctuation(equation.mesh), equation.quadrature_degree
         scales, rule = method.design(equation)
         delta = parameter(self.delta, scales, lambda: self.delta0 * rule.delta())

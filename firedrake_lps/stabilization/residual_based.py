@@ -1,7 +1,7 @@
 """The residual-based methods: Gelhard, Lube, Olshanskii and Starcke (7) to (9)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import ufl
@@ -12,6 +12,7 @@ from firedrake_lps.errors import choose
 from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.projection.fields import distortion
 from firedrake_lps.stabilization.base import Stabilization, Terms
+from firedrake_lps.stabilization.constants import DESIGN_NUMBERS
 from firedrake_lps.stabilization.equation import Equation
 from firedrake_lps.stabilization.scales import Parameter, Scales, parameter, time_scale
 
@@ -20,7 +21,7 @@ _INVERSE_ESTIMATE = 6  # h^2 |laplace v|^2 <= 6 k^4 |grad v|^2 on well-shaped ce
 
 def _inf_sup_design(s: Scales) -> tuple[Expr, Expr]:
     """Return 1 / delta and gamma of (17), for unit constants."""
-    gamma = s.speed * s.length
+    gamma = s.speed * s.extent
     return gamma * (s.k / s.h) ** 2, gamma
 
 
@@ -33,24 +34,26 @@ def _equal_order_design(s: Scales, speed: Expr | None = None) -> tuple[Expr, Exp
 
 # Each design with its default delta0 and gamma0.
 _DESIGNS: dict[str, tuple[Callable[[Scales], tuple[Expr, Expr]], float, float]] = {
-    "17": (_inf_sup_design, 1.0, 0.1),
-    "22": (_equal_order_design, 0.35, 0.5),
+    "inf-sup": (_inf_sup_design, 1.0, 0.1),
+    "equal-order": (_equal_order_design, 0.35, 0.5),
     "global": (lambda s: _equal_order_design(s, s.speed), 0.35, 0.1),
 }
+_DESIGNS |= {number: _DESIGNS[name] for name, number in DESIGN_NUMBERS.items()}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ResidualBased(Stabilization):
     """Base of ``delta (residual, psi(v, q)) + gamma (div u - g, div v)``, cell by cell.
 
-    The residual includes the time derivative.
+    The residual includes the time derivative, and the strong form of a model's `extra`.
 
     Parameters
     ----------
     design
-        ``"17"``, the default for inf-sup stable pairs: gamma ~ 1 and delta ~ h^2 / gamma.
-        ``"22"``, the default otherwise: both ~ h. ``"global"``: (22) with the largest speed anywhere for
-        the local one, which Newton's method solves in half the iterations. delta keeps within their limit (13).
+        ``"inf-sup"`` or ``"17"``, the default for inf-sup stable pairs: gamma ~ 1 and delta ~ h^2 / gamma.
+        ``"equal-order"`` or ``"22"``, the default otherwise: both ~ h. ``"global"``: that with the largest speed
+        anywhere for the local one, which Newton's method solves in half the iterations. delta keeps within their
+        limit (13).
     delta0, gamma0
         The design's constants.
     delta, gamma
@@ -75,8 +78,10 @@ class ResidualBased(Stabilization):
 
     def terms(self, equation: Equation) -> Terms:
         """Return the terms."""
-        delta, gamma = self._weights(equation)
         psi, dx = self.test_operator(equation), equation.dx
+        if isinstance(psi, ufl.classes.Zero):  # no residual is tested
+            equation = replace(equation, other_terms=None)
+        delta, gamma = self._weights(equation)
         form = delta * inner(equation.strong_residual, psi) * dx
         # The dissipation is that of their norms (12) and (25).
         skew = equation.skew_part if self.tests_pressure else lambda w, _: equation.along_wind(w)
@@ -93,11 +98,12 @@ class ResidualBased(Stabilization):
         )
 
     def _weights(self, equation: Equation) -> tuple[Expr, Expr]:
-        scales = self.scales(equation, cells := Patches.of(equation.mesh, "cell"))
-        design, delta0, gamma0 = choose(
-            "design", self.design or ("17" if equation.is_inf_sup_stable else "22"), _DESIGNS
-        )
-        delta0, gamma0 = delta0 if self.delta0 is None else self.delta0, gamma0 if self.gamma0 is None else self.gamma0
+        cells = Patches.of(equation.mesh, "cell")
+        scales = self.scales(equation.with_all_coefficients(), cells)
+        default = "inf-sup" if equation.is_inf_sup_stable else "equal-order"
+        design, delta0, gamma0 = choose("design", self.design or default, _DESIGNS)
+        delta0 = delta0 if self.delta0 is None else self.delta0
+        gamma0 = gamma0 if self.gamma0 is None else self.gamma0
         rate, gamma = design(scales)
         diffusion = _INVERSE_ESTIMATE * scales.k**4 * scales.nu / scales.h**2
         if self.distorted_cells and not equation.mesh.is_piecewise_linear_simplex_domain():

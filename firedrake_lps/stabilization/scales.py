@@ -5,16 +5,16 @@ from functools import cached_property
 from typing import TypeAlias
 
 import firedrake as fd
-import numpy as np
 import ufl
-from mpi4py import MPI
 from ufl import max_value
 
 from firedrake_lps.backend import Expr
-from firedrake_lps.meshes.patches import Patches
+from firedrake_lps.meshes.patches import Patches, shortest_extent
 from firedrake_lps.projection import fields
-from firedrake_lps.stabilization.constants import EQUAL_ORDER_MU0, INF_SUP_MU0
-from firedrake_lps.stabilization.equation import Equation
+from firedrake_lps.stabilization.constants import EQUAL_ORDER_MU0, INF_SUP_MU0, RULE_NUMBERS
+from firedrake_lps.stabilization.equation import Equation, operator_norm
+
+_INNER_LATTICE = 5  # the least order that has several points inside a tetrahedron
 
 
 class Scales:
@@ -38,35 +38,56 @@ class Scales:
         return self._largest_speed(anywhere=False)
 
     @cached_property
+    def inner_speed(self) -> Expr:
+        """The same at a few points inside the cells. In turbulence, the speed at a vertex jumps from step to step."""
+        square = ufl.inner(self._equation.wind, self._equation.wind)
+        if ufl.domain.extract_domains(square):
+            square = fields.patch_maximum(self._patches, square, _INNER_LATTICE, inside=True)
+        return ufl.sqrt(square)
+
+    @cached_property
     def speed(self) -> Expr:
         """U: the stabilization's `speed`, or else the largest speed of the wind anywhere."""
-        return self._largest_speed(anywhere=True) if self._speed is None else ufl.as_ufl(self._speed)
+        if self._speed is not None:
+            return self._speed * self._largest(ufl.as_ufl(self._equation.capacity))
+        largest, least = self._largest_speed(anywhere=True), self._equation.least_speed
+        return largest if least is None or isinstance(largest, ufl.classes.Zero) else max_value(largest, least)
 
     @cached_property
     def length(self) -> float:
         """L: the stabilization's `length`, or else the shortest side of the domain's bounding box."""
-        if self._length is not None:
-            return self._length
-        mesh = self._patches.mesh
-        points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-        bounds = np.array([points.max(axis=0, initial=-np.inf), -points.min(axis=0, initial=np.inf)])
-        mesh.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
-        return float(np.sort(bounds.sum(axis=0))[-self._patches.dimension])
+        return shortest_extent(self._patches.mesh) if self._length is None else self._length
+
+    @cached_property
+    def extent(self) -> Expr | float:
+        """L too, but as an expression that follows a mesh that moves."""
+        return fields.DomainExtent.of(self._patches, ufl.zero()) if self._length is None else self._length
 
     @cached_property
     def nu(self) -> Expr:
         """The largest viscosity on the patch."""
-        return self._largest(self._equation.nu)
+        nu = self._equation.nu
+        return self._largest(operator_norm(nu) if nu.ufl_shape else nu)
+
+    @cached_property
+    def nu_along_wind(self) -> Expr:
+        """The same; of a matrix, only the part that acts along the wind."""
+        return self._largest(self._equation.nu_along_wind) if self._equation.nu.ufl_shape else self.nu
 
     @cached_property
     def reaction(self) -> Expr:
         """The largest size of the reaction coefficient on the patch."""
-        return self._largest(abs(self._equation.reaction))
+        return self._largest(operator_norm(self._equation.reaction))
 
     def transit_time(self, speed: Expr, power: int = 2) -> Expr:
         """Return h / (speed k^power), or h^2 / (nu k^(2 power)) where diffusion is faster."""
         spacing = self.h / self.k**power
-        return time_scale(self, max_value(speed, self.nu / spacing) / spacing)
+        return time_scale(self, max_value(speed, self.nu_along_wind / spacing) / spacing)
+
+    def within_drag(self, time: Expr) -> Expr:
+        """Return a time, or that in which a flow's drag or rotation acts, if that is shorter."""
+        drag = self._equation.drag
+        return time if drag is None else time / max_value(1, time * self._largest(drag))
 
     def _largest_speed(self, *, anywhere: bool) -> Expr:
         wind = self._equation.wind
@@ -116,8 +137,17 @@ class EqualOrderRule:
         return self.delta()
 
     def alpha(self) -> Expr:
-        """Return h / (U k^2), the weight of the pressure gradient."""
-        return self._scales.transit_time(self._scales.speed, self._power)
+        """Return h / (U k^2), the weight of the pressure gradient, but no more than 1 / drag."""
+        s = self._scales
+        return s.within_drag(s.transit_time(s.speed, self._power))
+
+
+class PecletRule(EqualOrderRule):
+    """The same with the patch's own speed in the weight of the full gradient, which fades with its Péclet number."""
+
+    def delta(self) -> Expr:
+        """Return |b|_M h / k^2, or |b|_M^2 h^2 / (nu k^4) where diffusion is faster."""
+        return self._scales.local_speed**2 * self.tau()
 
 
 class InfSupRule(EqualOrderRule):
@@ -128,17 +158,19 @@ class InfSupRule(EqualOrderRule):
     def mu(self) -> Expr:
         """Return U L / k."""
         s = self._scales
-        return s.speed * s.length / s.k ** (self._power - 1)
+        return s.speed * s.extent / s.k ** (self._power - 1)
 
     def alpha(self) -> Expr:
         """Return h^2 / (U L k^3)."""
         s = self._scales
-        return time_scale(s, s.k ** (self._power + 1) * max_value(s.speed * s.length, s.nu) / s.h**2)
+        return time_scale(s, s.k ** (self._power + 1) * max_value(s.speed * s.extent, s.nu) / s.h**2)
 
 
 RULES: dict[str, Callable[[Scales], EqualOrderRule]] = {
-    "3.14": lambda scales: EqualOrderRule(scales, 2),
-    "3.15": lambda scales: InfSupRule(scales, 2),
-    "3.17": lambda scales: EqualOrderRule(scales, 1),
-    "3.18": lambda scales: InfSupRule(scales, 1),
+    "equal-order": lambda scales: EqualOrderRule(scales, 2),
+    "inf-sup": lambda scales: InfSupRule(scales, 2),
+    "peclet": lambda scales: PecletRule(scales, 2),
+    "equal-order-strong": lambda scales: EqualOrderRule(scales, 1),
+    "inf-sup-strong": lambda scales: InfSupRule(scales, 1),
 }
+RULES |= {number: RULES[name] for name, number in RULE_NUMBERS.items()}

@@ -1,9 +1,9 @@
 """The time of a run whose step may change."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
-@dataclass
+@dataclass(frozen=True)
 class Clock:
     """Counts equal steps from the last change, so that rounding does not pile up.
 
@@ -24,18 +24,24 @@ class Clock:
     origin_step: int = 0
     last_dt: float = 0.0
 
+    @classmethod
+    def after_equal_steps(cls, start_time: float, dt: float, count: int) -> "Clock":
+        """Return the clock of a run whose step has never changed."""
+        return cls(start_time, dt, origin=start_time, step=count, last_dt=dt if count else 0.0)
+
     @property
     def t(self) -> float:
         """The present time."""
         return self.origin + (self.step - self.origin_step) * self.dt
 
-    def change_step(self, dt: float) -> None:
-        """Go on with another step size."""
-        if dt != self.dt:
-            self.origin, self.origin_step, self.dt = self.t, self.step, dt
+    def with_step(self, dt: float) -> "Clock":
+        """Return it with another size for the next steps."""
+        return self if dt == self.dt else replace(self, origin=self.t, origin_step=self.step, dt=dt)
 
-    def tick(self, dt: float, lands_on: float | None) -> None:
-        """Note a step, which may have been made to end at a given time."""
-        if dt != self.dt or lands_on is not None:
-            self.origin, self.origin_step = self.t + dt if lands_on is None else lands_on, self.step + 1
-        self.step, self.last_dt = self.step + 1, dt
+    def after(self, dt: float, lands_on: float | None) -> "Clock":
+        """Return it after a step, which may have been made to end at a given time."""
+        ticked = replace(self, step=self.step + 1, last_dt=dt)
+        if dt == self.dt and lands_on is None:
+            return ticked
+        end = self.t + dt if lands_on is None else lands_on
+        return replace(ticked, origin=end, origin_step=ticked.step)

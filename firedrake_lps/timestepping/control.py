@@ -65,7 +65,8 @@ class Controller:
     """
 
     def __init__(self, limits: StepLimits, power: int, first_dt: float) -> None:
-        self._limits, self._power = limits, power
+        self._limits = limits
+        self._power = power
         self._largest = limits.max_dt or (math.inf if limits.tolerance else first_dt)
         self.memory = {"last_error": _TARGET, "longest_dt": 0.0, "rejected_dt": 0.0, "rejected_error": 0.0}
 
@@ -91,7 +92,8 @@ class Controller:
 
     def after_acceptance(self, attempt: Attempt, planned: float, *, may_grow: bool) -> float:
         """Return the next step. This one may have been shorter than `planned`, to land on a given time."""
-        memory, error = self.memory, max(attempt.error, 1e-10) * (planned / attempt.dt) ** self._power
+        memory = self.memory
+        error = max(attempt.error, 1e-10) * (planned / attempt.dt) ** self._power
         factor = (_TARGET / error) ** (0.7 / self._power) * (memory["last_error"] / _TARGET) ** (0.4 / self._power)
         memory.update(last_error=min(max(error, 1e-2), 1.0), longest_dt=max(memory["longest_dt"], attempt.dt))
         growth = _MOST_GROWTH * attempt.dt / planned if may_grow else 1.0

@@ -23,11 +23,13 @@ class Predictor:
     def record(self, change: np.ndarray, field_weights: np.ndarray) -> None:
         """Note the last step's change of the state over its size, and the factors that make its fields comparable."""
         self._changes = [change, *self._changes[:_DEPTH]]
-        count, layout = len(self._changes), self._layout
+        layout = self._layout
+        count = len(self._changes)
         grams = np.empty((count, count, len(layout)))
         grams[1:, 1:] = self._grams[: count - 1, : count - 1]
         grams[0] = grams[:, 0] = layout.comm.allreduce(np.array([layout.products(change, c) for c in self._changes]))
-        self._grams, self._field_weights = grams, field_weights
+        self._grams = grams
+        self._field_weights = field_weights
 
     def guess(self, state: np.ndarray, dt: float) -> np.ndarray | None:
         """Return the state one step on, once there is enough to go by."""

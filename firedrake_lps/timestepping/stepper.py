@@ -1,34 +1,41 @@
 """Advances a model in time."""
 
+import contextlib
 import dataclasses
+import logging
 import math
-from collections.abc import Mapping, Sequence
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_lps.assembly.arrays import values_of, write_values
+from firedrake_lps.assembly.arrays import holding, values_of, write_values
 from firedrake_lps.backend import taped
-from firedrake_lps.errors import InputError, require_finite, require_integer, require_positive
+from firedrake_lps.errors import InputError, LPSError, require_finite, require_integer, require_positive
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Rate, placeholders
-from firedrake_lps.parallel import on_any_rank
+from firedrake_lps.parallel import log, on_any_rank
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.failure import ConvergenceError
-from firedrake_lps.solvers.interruption import Interrupted
-from firedrake_lps.solvers.iterations import Iteration, default_iteration
-from firedrake_lps.solvers.model_solver import SolverOptions
-from firedrake_lps.solvers.steady import Statistics
+from firedrake_lps.solvers.iterations import Iteration
+from firedrake_lps.solvers.model_solver import SolverOptions, Statistics
+from firedrake_lps.timestepping.balance import StepBalance
 from firedrake_lps.timestepping.clock import Clock
 from firedrake_lps.timestepping.control import StepLimits
 from firedrake_lps.timestepping.equations import StageEquations
 from firedrake_lps.timestepping.error_norm import ErrorNorm
-from firedrake_lps.timestepping.past import Past
-from firedrake_lps.timestepping.schemes import Scheme
+from firedrake_lps.timestepping.record import StepRecord
+from firedrake_lps.timestepping.schemes import Scheme, states_to_keep
+from firedrake_lps.timestepping.snapshot import Snapshot
 from firedrake_lps.timestepping.start import make_consistent
-from firedrake_lps.timestepping.strategies import AdaptiveSteps, FixedSteps
+from firedrake_lps.timestepping.step import Past
+from firedrake_lps.timestepping.strategies import AdaptiveSteps, FixedSteps, Strategy
+
+_MANY_RESTARTS = 3
+LIVE_STEPPERS: "weakref.WeakSet[TimeStepper]" = weakref.WeakSet()
 
 
 class TimeStepper:
@@ -39,15 +46,15 @@ class TimeStepper:
     model
         A built-in model, or a `Model` of your own form.
     scheme
-        `CrankNicolson`, `ESDIRK4`, `BDF2`, `ImplicitEuler` or `SemiImplicitEuler`.
+        `CrankNicolson`, `SemiImplicitCrankNicolson`, `ESDIRK4`, `BDF2`, `ImplicitEuler` or `SemiImplicitEuler`.
     dt
         The step size; with a `tolerance`, the first one to try.
     tolerance
         Makes the steps adapt: it bounds each step's estimated error, relative to the size of each field.
     min_dt, max_dt, max_courant
-        Bounds on steps that adapt. With `max_courant` alone, the steps are as long as that and `dt` allow.
+        Bounds on steps that adapt. With a Courant (CFL) number alone, the steps are as long as that and `dt` allow.
     consistent_start
-        Whether the first state is made to obey the conditions and constraints, and gets its pressure. By
+        Whether the initial condition is made to obey the conditions and constraints, and gets its pressure. By
         default it is if the steps adapt.
     rtol
         The solver's tolerance, relative to the step's residual at the previous state. It holds for each field.
@@ -87,45 +94,58 @@ class TimeStepper:
             raise InputError(f"scheme must be an object such as CrankNicolson(), not {scheme!r}")
         if not placeholders(model.residual, Rate):
             raise InputError("the residual has no time derivative. Write it with lps.Dt(u).")
-        self._limits = limits = StepLimits(tolerance=tolerance, min_dt=min_dt, max_dt=max_dt, max_courant=max_courant)
-        if max_courant is not None and model._courant_rate() is None:
+        self._limits = StepLimits(tolerance=tolerance, min_dt=min_dt, max_dt=max_dt, max_courant=max_courant)
+        if max_courant is not None and model.formulation.courant_rate() is None:
             raise InputError("max_courant needs to know what convects. Pass it to the Model as `wind`.")
-        self.model, self.scheme, dt = model, scheme, require_positive("dt", dt)
-        options = SolverOptions(
-            rtol=min(require_positive("rtol", rtol), limits.tolerance or math.inf),
-            iteration=iteration or default_iteration(model),
+        self.model = model
+        self.scheme = scheme
+        self.statistics = Statistics()
+        self.requested_dt = require_positive("dt", dt)
+        self.is_dt_assigned = False
+        self.balance: StepBalance | None = None  # once a force or a flux needs it
+        self._max_substeps = require_integer("max_substeps", max_substeps, minimum=1)
+        self._options = SolverOptions(
+            rtol=min(require_positive("rtol", rtol), self._limits.tolerance or math.inf),
+            iteration=iteration,
             preset=preset,
+            has_short_steps=scheme.is_cheap,
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
             appctx=appctx,
         )
-        self._equations = equations = StageEquations(model, scheme, dt, options)
-        fixed = FixedSteps(model, scheme, equations, require_integer("max_substeps", max_substeps, minimum=1))
-        self._strategy = AdaptiveSteps(model, scheme, equations, limits, dt) if limits.adapt else fixed
-        self._clock, self.statistics = Clock(float(model.time), dt, float(model.time)), Statistics()
-        self._past = Past((values_of(model.state),))
-        self._must_start = limits.adapt if consistent_start is None else consistent_start
-        self._requested_dt, self._is_dt_assigned = dt, False
-        self.has_stepped = False  # since it was made or restored
-        self._parts = 1  # of the last step
-        self._taped: Any = None
-        self._has_readers = False  # of its residual, for which a tape keeps more of each step
-        model._steppers.add(self)
+        self._restarts = 0  # in a row
+        self._now = Snapshot(
+            past=Past((values_of(model.state),)),
+            clock=Clock.after_equal_steps(float(model.time), self.requested_dt, 0),
+            must_start=self._limits.adapt if consistent_start is None else consistent_start,
+        )
+        self.rebuild()
+        LIVE_STEPPERS.add(self)
+
+    def rebuild(self) -> None:
+        """Make the equations anew, since the model's terms have changed."""
+        self.equations = StageEquations(self.model, self.scheme, self.dt, self._options)
+        self._strategy: Strategy
+        if self.adapts:
+            self._strategy = AdaptiveSteps(self.model, self.scheme, self.equations, self._limits, self.requested_dt)
+        else:
+            self._strategy = FixedSteps(self.model, self.scheme, self.equations, self._max_substeps)
 
     @property
     def dt(self) -> float:
         """The size of the next step. Assign to it to change that; every scheme keeps its order."""
-        return self._clock.dt
+        return self._now.clock.dt
 
     @dt.setter
     def dt(self, dt: float) -> None:
-        self._clock.change_step(require_positive("dt", dt))
-        self._requested_dt, self._is_dt_assigned = self.dt, True
+        self.requested_dt = require_positive("dt", dt)
+        self.is_dt_assigned = True
+        self._change(clock=self._now.clock.with_step(self.requested_dt))
 
     @property
     def last_dt(self) -> float:
         """The size of the last step, or zero before the first."""
-        return self._clock.last_dt
+        return self._now.clock.last_dt
 
     @property
     def adapts(self) -> bool:
@@ -135,124 +155,175 @@ class TimeStepper:
     @property
     def t(self) -> float:
         """The time of the state."""
-        return self._clock.t
+        return self._now.clock.t
 
     @property
     def start_time(self) -> float:
         """The time at step 0."""
-        return self._clock.start_time
+        return self._now.clock.start_time
 
     @property
     def step(self) -> int:
         """The number of steps taken."""
-        return self._clock.step
+        return self._now.clock.step
 
     @step.setter
     def step(self, step: int) -> None:
-        self._clock.step = step
+        self._change(clock=dataclasses.replace(self._now.clock, step=step))
+
+    @property
+    def last_step(self) -> StepRecord | None:
+        """The last step or consistent start, if there was one since the stepper was made or restored."""
+        return self._now.last_step
+
+    @property
+    def has_stepped(self) -> bool:
+        """Whether there is a `last_step`."""
+        return self.last_step is not None
 
     @property
     def preset(self) -> str | None:
         """The name of the solver preset in use."""
-        return self._equations.solver.preset
+        return self.equations.solver.preset
 
     @property
     def residual(self) -> LPSForm:
         """The form that the last step, or its last stage, has made vanish."""
-        return self._equations.residual
-
-    @taped("steps:read_residual")
-    def _read_residual(self) -> LPSForm:
-        return self.residual
+        return self.equations.forms.residual
 
     def prepare(self) -> None:
         """Build the solver now. By default the first step does, once a steady solve has freed its memory."""
-        _ = self._equations.solver
+        _ = self.equations.solver
 
-    @taped("steps:start")
-    def _start(self) -> None:
-        """Make the first state consistent, if that is asked for and not yet done."""
-        if self._must_start and self.step == 0:
-            state = values_of(self.model.state)
-            try:
-                make_consistent(self._equations, self.t, state, self.dt, ErrorNorm(self.model), self._limits.tolerance)
-            except ConvergenceError as error:
-                self._go_back_to(state)
-                raise ConvergenceError(f"the consistent start failed: {error}.") from error
-            self._must_start, self.has_stepped = False, True
+    def make_start_consistent(self) -> None:
+        """Make the initial condition consistent, if that is asked for and not yet done. The first step does it too."""
+        if self._now.must_start and self.step == 0:
+            self._start()
 
-    @taped("steps:advance")
+    @taped("steps:record")
+    def _start(self) -> StepRecord:
+        before = self.snapshot()
+        past = before.past.newest(self.scheme.levels)
+        norm = ErrorNorm(self.model)
+        try:
+            with self._back_on_error(before):
+                record = make_consistent(self.equations, self.t, past, self.dt, norm, self._limits.tolerance)
+        except ConvergenceError as error:
+            raise ConvergenceError(f"the consistent start failed: {error}.") from error
+        self._change(past=Past(record.course.after.states), must_start=False, last_step=record)
+        return record
+
     @PETSc.Log.EventDecorator("LPSStep")
-    def advance(self, until: float | None = None) -> None:
+    def advance(self, until: float | None = None) -> StepRecord:
         """Take one step. If it fails, raise `ConvergenceError` on all ranks and keep the last good state.
 
         Parameters
         ----------
         until
             A time not to pass. The steps before it are shortened, so that one ends exactly there.
-        """
-        remaining, solver = (
-            math.inf if until is None else require_finite("until", until) - self.t,
-            self._equations.solver,
-        )
-        if remaining <= 0:
-            raise InputError(f"until = {until:g} does not lie after the present time, {self.t:g}")
-        solver.nonlinear_iterations = solver.linear_iterations = 0
-        self._start()
-        past = self._present_past()
-        try:
-            outcome = self._strategy.take(past, self._clock, remaining)
-        except ConvergenceError as error:
-            self._go_back_to(past.states[0])
-            error.args = (f"{error}{self.model._likely_cause()}",)
-            raise
-        except Interrupted:
-            self._go_back_to(past.states[0])
-            raise
-        self._past = outcome.past.newest(self.scheme._states_needed(estimates=self._limits.tolerance is not None))
-        self._clock.tick(outcome.dt, until if outcome.dt == remaining else None)
-        self._clock.change_step(outcome.next_dt)
-        self._parts = outcome.parts
-        self.model.time.assign(self.t)
-        self.statistics, self.has_stepped = Statistics(solver.nonlinear_iterations, solver.linear_iterations), True
 
-    def _go_back_to(self, state: np.ndarray) -> None:
-        write_values(self.model.state, state)
+        Returns
+        -------
+        StepRecord
+            The step's `start_time`, `dt` and `statistics`.
+        """
+        if until is not None and require_finite("until", until) <= self.t:
+            raise InputError(f"until = {until:g} does not lie after the present time, {self.t:g}")
+        self.equations.solver.statistics = Statistics()
+        self.make_start_consistent()
+        try:
+            return self._advance(until)
+        except ConvergenceError as error:
+            error.args = (f"{error}{self.model.formulation.likely_cause()}",)
+            raise
+
+    @taped("steps:record")
+    def _advance(self, until: float | None) -> StepRecord:
+        before = self.snapshot()
+        remaining = math.inf if until is None else float(until) - self.t
+        self._warn_of_restarts(before.past)
+        with self._back_on_error(before):
+            outcome = self._strategy.take(before.past, before.clock, remaining)
+        self.statistics = self.equations.solver.statistics
+        record = dataclasses.replace(outcome.record, statistics=self.statistics)
+        after = record.course.after
+        kept = states_to_keep(self.scheme, needs_error=self._limits.tolerance is not None)
+        clock = before.clock.after(record.dt, until if record.dt == remaining else None)
+        self._change(
+            past=Past(after.states[:1]) if outcome.is_jump else after.newest(kept),
+            clock=clock.with_step(outcome.next_dt),
+            last_step=record,
+        )
         self.model.time.assign(self.t)
+        return record
+
+    def _change(self, **parts: Any) -> None:
+        self._now = dataclasses.replace(self._now, **parts)
+
+    @contextlib.contextmanager
+    def _back_on_error(self, snapshot: Snapshot) -> Iterator[None]:
+        try:
+            yield
+        except LPSError:
+            self.rewind(snapshot)
+            raise
+
+    def _warn_of_restarts(self, past: Past) -> None:
+        """Say once that a multistep scheme loses its order if every step is a first one."""
+        if self._restarts >= _MANY_RESTARTS:
+            return
+        is_restart = self.step > 0 and self.scheme.levels > 1 and len(past.states) == 1
+        self._restarts = self._restarts + 1 if is_restart else 0
+        if self._restarts == _MANY_RESTARTS:
+            order = "only of first order" if self.scheme.levels == 2 else "of a lower order"
+            message = f"the state is changed before every step, so {self.scheme.name} is {order}"
+            log(self.model.mesh.comm, logging.WARNING, f"{message}. CrankNicolson and ESDIRK4 need no earlier states.")
+
+    def snapshot(self) -> Snapshot:
+        """Return all that later steps depend on, to `rewind` to. The model's data are no part of it. Collective."""
+        return dataclasses.replace(self._now, past=self._present_past(), control=self._strategy.memory())
+
+    def rewind(self, snapshot: Snapshot) -> None:
+        """Put the state, the time and the scheme's earlier states back as they were at a `snapshot`. Collective."""
+        if not isinstance(snapshot, Snapshot) or len(snapshot.past.states[0]) != len(self._now.past.states[0]):
+            raise InputError("rewind needs what this stepper's snapshot() has returned")
+        self._now = snapshot
+        self._strategy.recall(snapshot.control)
+        write_values(self.model.state, snapshot.past.states[0])
+        self.model.time.assign(self.t)
+
+    def restart(self) -> None:
+        """Take the next step from the present state alone, like a first one. A change of the state does that too."""
+        self._change(past=Past((values_of(self.model.state),)))
+
+    def has_changed_state(self) -> bool:
+        """Return whether the model's state is another than the last step has left. Collective."""
+        is_same = np.array_equal(values_of(self.model.state), self._now.past.states[0])
+        return on_any_rank(self.model.mesh.comm, not is_same)
 
     def _present_past(self) -> Past:
-        """Return the past of the model's state, which the user may have changed since the last step."""
-        past, state = self._past, values_of(self.model.state)
-        if on_any_rank(self.model.mesh.comm, not np.array_equal(state, past.states[0])):
+        """Return the past of the model's state, which the user may have changed since the last step.
+
+        The earlier states did not lead to a changed one, unless only fields such as a pressure were changed.
+        """
+        past = self._now.past
+        if not self.has_changed_state():
+            return past
+        state = values_of(self.model.state)
+        if self.model.formulation.revision < 2:
             return Past((state, *past.states[1:]), past.steps)
-        return past
+        if ErrorNorm(self.model).sees(state != past.states[0]):
+            return Past((state,))
+        return dataclasses.replace(past, states=(state, *past.states[1:]))
 
     def earlier_states(self) -> list[fd.Function]:
         """Return copies of what the scheme needs besides the present state: the states before, or its rate."""
-        past = self._present_past()
-        arrays = [*past.states[1:], *([] if past.rate is None else [past.rate])]
-        functions = [fd.Function(self.model.state.function_space()) for _ in arrays]
-        for function, values in zip(functions, arrays, strict=True):
-            write_values(function, values)
-        return functions
+        space = self.model.state.function_space()
+        return [holding(space, values) for values in self.snapshot().earlier_arrays()]
 
     def restore(self, start_time: float, step: int, earlier_states: Sequence[fd.Function]) -> None:
         """Continue as if `step` steps of the size `dt` from `start_time` had led to the model's present state."""
-        clock = Clock(start_time, self.dt, start_time, step, last_dt=self.dt * bool(step))
-        self._recall({"clock": vars(clock), "steps": [self.dt] * len(earlier_states)}, earlier_states)
-
-    def _memory(self) -> dict[str, Any]:
-        """Return all plain values that later steps depend on."""
-        past, clock = self._present_past(), dataclasses.asdict(self._clock)
-        memory = {"clock": clock, "steps": past.steps, "smooth": past.smooth, "must_start": self._must_start}
-        return memory | self._strategy.memory()
-
-    def _recall(self, memory: Mapping[str, Any], earlier_states: Sequence[fd.Function]) -> None:
-        """Continue from what `_memory` and `earlier_states` returned, and the model's present state."""
+        clock = Clock.after_equal_steps(start_time, self.dt, step)
+        values = {"clock": dataclasses.asdict(clock), "steps": [self.dt] * len(earlier_states)}
         arrays = [values_of(function) for function in (self.model.state, *earlier_states)]
-        rate = arrays.pop() if self.scheme._keeps_rate and earlier_states else None
-        self._past = Past(tuple(arrays), tuple(memory["steps"]), memory.get("smooth", 0), rate).newest(len(arrays))
-        self._clock, self.has_stepped = Clock(**memory["clock"]), False
-        self._must_start = memory.get("must_start", self._must_start)
-        self._strategy.recall(memory)
-        self.model.time.assign(self.t)
+        self.rewind(self._now.with_contents(values, arrays, has_rate=self.scheme.keeps_rate))

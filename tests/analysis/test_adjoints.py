@@ -149,6 +149,7 @@ def burgers(scheme, **keywords):
         (lps.CrankNicolson, {"tolerance": 1e-3}),
         pytest.param(lps.BDF2, {}, marks=SLOW),
         pytest.param(lps.ESDIRK4, {}, marks=SLOW),
+        pytest.param(lps.SemiImplicitCrankNicolson, {"preset": "split"}, marks=SLOW),
     ],
 )
 def test_each_kind_of_scheme(scheme, keywords):
@@ -237,10 +238,11 @@ def test_the_force_and_the_average_of_a_flow_in_time(scheme, has_schedule, tape)
     flow, nu, _, profile, _ = channel(unit_mesh("quadrilateral", 4), "2/2", stabilization=lps.GradientLPS(speed=1))
     stepper, total = lps.TimeStepper(flow, scheme, 0.1, **TIGHT), 0.0
     force, average = lps.BoundaryForce(stepper, 1), lps.TimeAverage(flow.velocity)
+    probe = lps.Probe(flow.velocity, (0.3, 0.4))
     for _ in tape.timestepper(iter(range(4))):
         stepper.advance()
         average.update(stepper.t)
-        total += force()[0] + fd.assemble(average.mean**2 * dx)
+        total += force()[0] + fd.assemble(average.mean**2 * dx) + probe()[0]
     assert_exact(total, profile, nu)
 
 
@@ -256,6 +258,7 @@ def test_what_has_no_derivative_may_be_looked_at_but_is_no_functional(folder):
     unfollowed = {
         "profile_extrema": total + lps.profile_extrema(flow.pressure, (0, 0.4), (1, 0.4))[0].value,
         "lps.profile_extrema": total + lps.profile_extrema(flow.velocity.sub(0), (0.5, 0), (0.5, 1))[1].value,
+        "a probe of a component": total + lps.Probe(flow.velocity.sub(0), (0.3, 0.4))().item(),
         "dissipation_field": total + fd.assemble(lps.dissipation_field(model=flow) * dx),
         "Make it before": total + lps.BoundaryForce(stepper, 1)()[0],
     }

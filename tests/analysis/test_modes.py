@@ -8,6 +8,7 @@ from firedrake import dx, grad, inner, pi
 from problems import cavity, coarse_mesh, flow_space, unit_mesh
 
 import firedrake_lps as lps
+from firedrake_lps.analysis.modes.survey import leading_modes
 from firedrake_lps.assembly.arrays import values_of, write_values
 from firedrake_lps.assembly.conditions import constrained_rows
 from firedrake_lps.assembly.vectors import VectorAssembler
@@ -165,3 +166,54 @@ def test_bad_requests_are_named():
     for arguments in ((model, 0), (model, 1, "2j"), (model, 1, float("nan")), (u, 1)):
         with pytest.raises(lps.InputError):
             lps.eigenmodes(*arguments)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("count", "near"), [(5, 0), (9, 5j), (21, -30.0), pytest.param(26, -100 + 40j, marks=SLOW)])
+def test_a_repeated_value_comes_with_all_its_copies(count, near):
+    u = fd.Function(fd.FunctionSpace(fd.PeriodicUnitSquareMesh(12, 12, quadrilateral=True), "CG", 1))
+    v, cosines = fd.TestFunction(u.function_space()), np.cos(2 * np.pi * np.arange(12) / 12)
+    model = lps.Model(u, (lps.Dt(u) * v + inner(grad(u), grad(v))) * dx(degree=4))
+    along_a_line = 6 * 12**2 * (1 - cosines) / (2 + cosines)
+    exact = -np.add.outer(along_a_line, along_a_line).ravel()
+    modes = lps.eigenmodes(model, count, near)
+    assert abs(values(modes) - near) == pytest.approx(np.sort(abs(exact - near))[:count], abs=1e-6)
+    assert np.linalg.cond(np.array([*map(vector_of, modes)])) < 10
+    found = values(leading_modes(model, 6, [0, 1]))
+    assert found[:5] == pytest.approx(np.sort(exact)[::-1][:5], abs=1e-6)
+    assert len(found) == 6
+
+
+def growing(rate):
+    """Return a model whose leading mode is constant, with a growth rate that is a function of a Constant."""
+    u, parameter = fd.Function(fd.FunctionSpace(unit_mesh("quadrilateral", 4), "CG", 1)), fd.Constant(0.0)
+    v = fd.TestFunction(u.function_space())
+    return lps.Model(
+        u, ((lps.Dt(u) - rate(parameter) * u) * v + 1e3 * inner(grad(u), grad(v))) * dx(degree=2)
+    ), parameter
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("rate", "guesses"),
+    [
+        (lambda a: 0.02 + fd.exp((1000 - a) / 2), (990, 1000)),
+        (lambda a: 1e-3 + (a - 5) ** 2, (1, 2)),
+        (lambda a: fd.conditional(a < 3.3, -1 - a, a), (1, 4)),
+        (lambda a: 1e-300 * a, (1, 2)),
+    ],
+    ids=["falls steeply", "nearly touches", "jumps", "neutral"],
+)
+def test_an_onset_that_does_not_exist_is_an_error(rate, guesses):
+    with pytest.raises(lps.LPSError, match=r"no onset was found|neither grows nor decays"):
+        lps.critical_parameter(*growing(rate), guesses)
+
+
+@pytest.mark.parametrize(
+    ("rate", "guesses", "onset"),
+    [(lambda a: fd.exp((1000 - a) / 2) - 0.02, (990, 1000), 1000 + 2 * np.log(50)), (lambda a: a + a**3, (1, 2), 0)],
+)
+def test_a_steep_onset_and_one_at_zero_are_found(rate, guesses, onset):
+    model, parameter = growing(rate)
+    value, _ = lps.critical_parameter(model, parameter, guesses)
+    assert value == float(parameter) == pytest.approx(onset, rel=1e-4, abs=1e-6)

@@ -13,7 +13,9 @@ pytestmark = pytest.mark.mpi
 
 def test_each_item_gets_its_own_row_and_the_shared_array():
     rows, factor = np.arange(6.0).reshape(3, 2), np.array([7.0])
-    source = "static void scale(double *row, const double *factor) { row[1] *= *factor; }"
+    source = (
+        "struct work {}; static void scale(struct work *work, double *row, const double *factor) { row[1] *= *factor; }"
+    )
     backend.Loop(source, "scale", 3, [backend.per_item(rows), backend.shared(factor)], fd.COMM_WORLD)()
     assert rows.tolist() == [[0, 7], [2, 21], [4, 35]]
 

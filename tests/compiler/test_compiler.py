@@ -6,7 +6,7 @@ import pytest
 
 from firedrake_lps.compiler.kernel import Kernel
 from firedrake_lps.compiler.loops import integral_loop, maximum_loop
-from firedrake_lps.compiler.scalars import TEST, Graph, in_order
+from firedrake_lps.compiler.scalars import TEST, Graph, Variation, in_order
 from firedrake_lps.compiler.writer import KernelWriter
 from firedrake_lps.errors import InputError
 from firedrake_lps.meshes import reference
@@ -26,14 +26,14 @@ def value(root, **inputs):
 
 def test_equal_subexpressions_are_one_scalar_and_whole_powers_are_products():
     graph = Graph()
-    a, b = (graph.input(name, varies=True) for name in "ab")
+    a, b = (graph.input(name, Variation.POINT) for name in "ab")
     assert graph.add(a, graph.multiply(b, graph.one)) is graph.add(b, a)
     assert value(graph.power(a, graph.number(-5)), a=2.0) == 1 / 32
 
 
 def test_the_factor_of_a_test_function_ignores_the_branch_not_taken():
     graph = Graph()
-    x, v = graph.input("x", varies=True), graph.input("v", varies=True, arguments=TEST)
+    x, v = graph.input("x", Variation.POINT), graph.input("v", Variation.POINT, arguments=TEST)
     guarded = graph.call("select", graph.call("less", graph.zero, x), graph.multiply(graph.call("reciprocal", x), v), v)
     factor = graph.coefficients(graph.add(guarded, v), TEST)["v"]
     assert value(factor, x=np.array([0.0, 4.0])).tolist() == [2, 1.25]
@@ -48,5 +48,6 @@ def test_kernels_on_a_single_cell():
     kernel.add_term(((0, 0),), fd.Constant(3.0), x, x)  # the variance of x is 1/3
     integrals, loop = integral_loop(kernel)
     loop()
-    maximum_loop(patches, reference.lattice(patches.cell, 2), x * (2 - x) + y, maxima := np.zeros((1, 1)))()
-    assert [*integrals, *maxima[0]] == pytest.approx([4, 3])
+    maxima, loop = maximum_loop(patches, reference.lattice(patches.cell, 2), x * (2 - x) + y)
+    loop()
+    assert [*integrals, *maxima] == pytest.approx([4, 3])

@@ -101,3 +101,16 @@ def test_spectrum():
     signal = 3 + 0.01 * t + 0.2 * np.sin(2 * np.pi * 0.6137 * t) + 0.05 * np.sin(2 * np.pi * 1.4 * t)
     assert lps.main_frequency(t, signal) == pytest.approx(0.6137, abs=2e-4)
     assert lps.spectrum(t, signal, padding=16)[1].max() == pytest.approx(0.2, rel=1e-2)
+
+
+def test_a_search_that_finds_nothing_is_an_error():
+    t = np.arange(400) * 0.05
+    for signal in (0 * t, 293 + 0 * t, 1 + t, np.exp(-t / 3), np.sin(2 * np.pi * 1.3 * t / t[-1])):
+        with pytest.raises(lps.InputError, match="no oscillation"):
+            lps.main_frequency(t, signal)
+    assert lps.main_frequency(t, np.exp(-t / 3) + 1e-3 * np.sin(2 * np.pi * 3 * t)) == pytest.approx(3, rel=1e-3)
+    assert lps.main_frequency(t, np.sin(2 * np.pi * 2.2 * t / 20)) == pytest.approx(0.11, rel=0.03)
+    bowl = interpolant(lambda x, y: (x - 0.3) ** 2 + (y - 0.7) ** 2)
+    for upper, clockwise in (((1, 0.5), True), ((1, 1), False)):
+        with pytest.raises(lps.InputError, match="vortex in this box"):
+            lps.vortex_centre(bowl, (0, 0), upper, clockwise=clockwise)

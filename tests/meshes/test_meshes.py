@@ -118,7 +118,6 @@ def test_a_plane_mesh_is_plane_in_any_units(folder, size):
         ("is empty", {"edit": lambda _: b""}),
         ("not a Gmsh mesh", {"edit": lambda _: b"Point(1) = {0, 0, 0};"}),
         ("no surface or volume cells", {"groups": ("inlet",)}),
-        ("needs only one of", {"RecombineAll": 1, "RecombinationAlgorithm": 0, "MeshSizeMin": 0.2, "MeshSizeMax": 0.2}),
     ],
 )
 def test_a_bad_file_is_refused_by_cause(folder, cause, way):

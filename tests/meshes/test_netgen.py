@@ -7,6 +7,7 @@ from firedrake import as_vector, dot
 from problems import flow_space
 
 import firedrake_lps as lps
+from firedrake_lps.parallel import on_root
 
 pytestmark = [pytest.mark.mpi, pytest.mark.slow]
 
@@ -64,3 +65,20 @@ def test_names_and_curves_survive_refinement_and_a_resume(folder, refined):
     with fd.CheckpointFile(str(folder / "run/checkpoints/step_00000002.h5"), "r") as file:
         assert lps.tags(file.load_mesh(mesh.name)) == lps.tags(mesh)
     assert {"inner", "outer wall"} <= lps.tags(mesh).keys()
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_file_that_this_version_of_netgen_saves(folder, dimension):
+    def save():
+        from netgen import occ
+
+        duct = occ.Rectangle(3, 1).Face() if dimension == 2 else occ.Box((0, 0, 0), (3, 1, 1))
+        sides = duct.edges if dimension == 2 else duct.faces
+        sides.name = "walls"
+        sides.Min(occ.X).name = "inlet"
+        occ.OCCGeometry(duct, dim=dimension).GenerateMesh(maxh=0.7).Save(str(folder / "duct.vol.gz"))
+
+    on_root(fd.COMM_WORLD, save)
+    mesh = lps.read_mesh(folder / "duct.vol.gz")
+    sizes = [fd.assemble(1 * fd.ds(lps.tags(mesh)[name], domain=mesh)) for name in ("inlet", "walls")]
+    assert sizes == pytest.approx([1, 7 if dimension == 2 else 13])

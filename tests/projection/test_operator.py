@@ -11,6 +11,7 @@ from problems import distance, flow_space, unit_mesh
 from scipy.spatial import KDTree
 
 import firedrake_lps as lps
+from firedrake_lps import backend
 from firedrake_lps.assembly.vectors import VectorAssembler
 
 pytestmark = pytest.mark.mpi
@@ -27,12 +28,12 @@ def as_dense(matrix):
     return gathered(scipy.sparse.csr_array((values, columns, starts), shape=shape).toarray())
 
 
-def compare_with_dense(shape, degree, projection_degree, family, patches, amplitude):
-    mesh = dense.uniform_hierarchy(shape, COMM)[-1]
-    own = dense.node_positions(mesh, degree)
-    mesh.coordinates.dat.data[:] = dense.distorted(mesh.coordinates.dat.data_ro, amplitude)
-    count = max(degree, projection_degree) + 2
-    nodes, expected = dense.lps_matrix(shape, degree, projection_degree, family, patches, amplitude, count)
+def compare_with_dense(shape, degree, projection_degree, family, patches, amplitude, geometry_degree=1, factor=None):
+    uniform, mesh = dense.mapped_mesh(shape, COMM, amplitude, geometry_degree)
+    own, count = dense.node_positions(uniform, degree), max(degree, projection_degree) + 2
+    nodes, expected = dense.lps_matrix(
+        shape, degree, projection_degree, family, patches, amplitude, count, geometry_degree
+    )
     order = KDTree(nodes).query(gathered(own))[1]
     expected = expected[np.ix_(order, order)]
 
@@ -40,7 +41,7 @@ def compare_with_dense(shape, degree, projection_degree, family, patches, amplit
         fd.FunctionSpace(mesh, "CG", degree),
         lps.Fluctuation(mesh, projection_degree, patches=patches, family=family),
     )
-    x = fd.SpatialCoordinate(mesh)[0]
+    x = fd.SpatialCoordinate(mesh)[0] * (factor(mesh) if factor else 1)
 
     def assembled(u, v):
         operands = (as_vector([*grad(w), x * w]) for w in (u, v))
@@ -73,6 +74,58 @@ def test_plane_meshes_against_dense_algebra(shape, degree, projection_degree, is
 @given(st.floats(0.01, 0.05))
 def test_two_level_patches_against_dense_algebra(shape, degree, family, amplitude):
     compare_with_dense(shape, degree, 1, family, "parent", amplitude)
+
+
+GEOMETRIES = {"affine": (0, 1), "distorted": (0.03, 1), "curved": (0.03, 2)}
+SLOW = pytest.mark.slow
+
+
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+@pytest.mark.parametrize(
+    ("shape", "degree", "patches"),
+    [
+        ("quadrilateral", 3, "parent"),
+        pytest.param("quadrilateral", 4, "cell", marks=SLOW),
+        pytest.param("hexahedron", 2, "parent", marks=SLOW),
+        pytest.param("triangle", 3, "parent", marks=SLOW),
+    ],
+)
+def test_each_path_at_each_vector_width_against_dense_algebra(shape, degree, patches, geometry, lanes):
+    amplitude, geometry_degree = GEOMETRIES[geometry]
+    if shape == "triangle" and geometry == "curved":  # where the rules' errors would differ
+        amplitude = 1e-4
+    family = "P" if shape == "triangle" else "Q"
+    compare_with_dense(shape, degree, degree - 1, family, patches, amplitude, geometry_degree)
+
+
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+def test_cells_that_cannot_be_turned_against_dense_algebra(geometry):
+    def one(mesh):
+        return 1 + fd.Function(fd.FunctionSpace(mesh, "RTCF", 1))[0]
+
+    compare_with_dense("quadrilateral", 3, 2, "Q", "parent", *GEOMETRIES[geometry], factor=one)
+
+
+def test_an_operator_follows_its_mesh_from_affine_to_distorted_and_back():
+    mesh = dense.uniform_hierarchy("quadrilateral", COMM)[-1]
+    space, points = fd.FunctionSpace(mesh, "CG", 2), mesh.coordinates.dat.data_ro.copy()
+    term = lps.Fluctuation(mesh, 1).inner(grad(fd.TrialFunction(space)), grad(fd.TestFunction(space)))
+    operator = lps.assemble(term, mat_type="matfree").petscmat
+    x, y = operator.createVecs()
+    x.setRandom()
+    for amplitude in (0, 0.04, 0):
+        mesh.coordinates.dat.data[:] = dense.distorted(points, amplitude)
+        operator.mult(x, y)
+        fresh = fd.Mesh(mesh.coordinates.copy(deepcopy=True))
+        hierarchy = backend.hierarchy_level(mesh)[0]
+        fresh = backend.hierarchy_like(
+            hierarchy, [fd.Mesh(hierarchy[0].coordinates.copy(deepcopy=True)), fresh], nested=False
+        )[-1]
+        other = fd.FunctionSpace(fresh, "CG", 2)
+        expected = lps.assemble(
+            lps.Fluctuation(fresh, 1).inner(grad(fd.TrialFunction(other)), grad(fd.TestFunction(other)))
+        )
+        assert (expected.petscmat @ x - y).norm() < 1e-12 * y.norm()
 
 
 def test_zero_on_the_projection_space_of_an_unstructured_mesh():

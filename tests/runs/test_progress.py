@@ -20,6 +20,7 @@ def test_a_log_gets_the_first_step_and_each_tenth_as_plain_lines():
     output = subprocess.run([*PYTHON, "-c", STEPS], env=ENVIRONMENT, capture_output=True, check=True).stderr.decode()
     assert [line.split()[2] for line in output.split("\n")[:-1]] == [f"{n}/100" for n in (51, 60, 70, 80, 90, 100)]
     assert "\r" not in output
+    assert ["left" in line for line in output.splitlines()] == [False, *[True] * 5]  # the first step tells nothing
 
 
 def test_a_terminal_gets_one_line_that_is_redrawn():

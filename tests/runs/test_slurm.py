@@ -40,8 +40,32 @@ def test_a_chain_goes_on_until_it_is_done_and_obeys_a_stop_file_in_the_queue(slu
     (folder / "run/STOP").touch()
     slurm.wait_for_state(job, "FAILED")
     assert (slurm.job(job)["ExitCode"], slurm.job(job)["Restarts"], rows_in(folder / "run")) == ("75:0", "2", rows)
-    slurm.wait_for_state(slurm.submit(folder, "run", "cavity"), "COMPLETED")
-    assert lps.read_history(folder / "run")["step"].tolist() == list(range(1001))
+    slurm.wait_for_state(slurm.submit(folder, "run", "cavity", "--t-end", 51, options=["--time=10"]), "COMPLETED")
+    assert lps.read_history(folder / "run")["step"].tolist() == list(range(1021))
+
+
+def test_each_task_of_an_array_has_its_own_limit_and_requeues_itself_alone(slurm, folder):
+    options = ("cavity", "--cells", 4, "--re", "%a00", "--t-end", 1e4, "--fields-every", 0)
+    array = slurm.submit(folder, "run-%a", *options, ranks=1, options=["--array=1-2", "--hold", "--time=60"])
+    slurm("scontrol", "update", f"JobId={array}_1", "TimeLimit=0:01")  # one minute
+    slurm("scontrol", "release", array)
+    slurm.wait_until(lambda: min(rows_in(folder / "run-1"), rows_in(folder / "run-2")) > 3)
+    assert slurm.job(f"{array}_2")["JobId"] == str(array)
+    slurm.wait_until(lambda: slurm.job(f"{array}_1")["Restarts"] == "1")
+    assert slurm.job(f"{array}_2")["Restarts"] == "0"
+    (folder / "run-1/STOP").touch()
+    slurm.wait_for_state(f"{array}_1", "FAILED")
+    slurm("scancel", "--batch", "--signal=USR1", f"{array}_2")
+    slurm.wait_until(lambda: slurm.job(f"{array}_2")["Restarts"] == "1")
+    assert [slurm.job(f"{array}_1")[key] for key in ("JobState", "Restarts")] == ["FAILED", "1"]
+    assert json.loads((folder / "run-2/summary.json").read_text())["settings"]["nu"] == 1 / 200
+
+
+def test_a_chain_that_gains_no_step_ends(slurm, folder):
+    job = slurm.submit(folder, "run", "cavity", "--cells", 4, "--walltime", "00:01", ranks=1)
+    slurm.wait_for_state(job, "FAILED")
+    assert slurm.job(job)["Restarts"] == "1"
+    assert "two jobs in a row gained no step" in (folder / "log").read_text()
 
 
 def test_scancel_in_a_long_solve_keeps_the_last_step(slurm, folder):
@@ -86,9 +110,9 @@ def test_scancel_in_a_callback_that_outlasts_the_grace_keeps_the_last_step(slurm
 
 def test_the_time_limit_requeues_a_job_that_sees_it_coming_and_one_that_is_killed(slurm, folder):
     jobs = {}
-    for name, warning in (("in time", ("--signal=B:CONT@1",)), ("too late", ())):
+    for name in ("in time", "too late"):
         (folder / name).mkdir()
-        jobs[name] = slurm.submit(folder / name, "run", SCRIPT, 1e4, 500, ranks=1, options=("--time=1", *warning))
+        jobs[name] = slurm.submit(folder / name, "run", SCRIPT, 1e4, 500, ranks=1, options=["--time=1"])
         if name == "too late":
             (folder / name / "slow-callback").touch()
     for name, reason in (("in time", "the wall time"), ("too late", "SIGTERM")):

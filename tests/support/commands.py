@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -49,7 +50,7 @@ def finish(process, status=0, patience=PATIENCE):
     finally:
         process.terminate()
     assert process.returncode == status, output[-6000:]
-    return output
+    return re.sub(r"^compiling the kernels.*\n", "", output, flags=re.MULTILINE)  # it depends on the cache
 
 
 def stacks_of(process):

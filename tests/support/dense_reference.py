@@ -5,18 +5,33 @@ apart by position and every basis is made of plain monomials.
 """
 
 import itertools
+from functools import cache
 
 import firedrake as fd
 import numpy as np
 from problems import coarse_mesh
+
+from firedrake_lps import backend
 
 
 def uniform_hierarchy(shape, comm):
     return fd.MeshHierarchy(coarse_mesh(shape, 1 if shape == "tetrahedron" else 2, comm), 1)
 
 
+def mapped_mesh(shape, comm, amplitude, geometry_degree):
+    """Return the uniform mesh, and its image with the same patches."""
+    hierarchy, meshes = uniform_hierarchy(shape, comm), []
+    for level in hierarchy.meshes:
+        coordinates = fd.Function(fd.VectorFunctionSpace(level, "CG", geometry_degree))
+        coordinates.dat.data[:] = distorted(node_positions(level, geometry_degree), amplitude)
+        meshes.append(fd.Mesh(coordinates))
+    return hierarchy[-1], backend.hierarchy_like(hierarchy, meshes, nested=False)[-1]
+
+
 def distorted(X, amplitude):
-    return X + amplitude * np.sin(5 * np.roll(X, 1, axis=-1) + 3 * X + np.arange(X.shape[-1]))
+    """Without an amplitude, the map is affine."""
+    others = np.roll(X, 1, axis=-1)
+    return X + others / 4 + amplitude * np.sin(5 * others + 3 * X + np.arange(X.shape[-1]))
 
 
 def node_positions(mesh, degree):
@@ -65,21 +80,23 @@ def lagrange_basis(nodes, X, degree, family):
     return tables[0], np.stack(tables[1:], axis=-1)
 
 
-def lps_matrix(shape, degree, projection_degree, family, patches, amplitude, points_per_axis):
+@cache
+def lps_matrix(shape, degree, projection_degree, family, patches, amplitude, points_per_axis, geometry_degree=1):
     """Return the nodes' X, and the matrix of sum h_M (kappa (grad u, x u), kappa (grad v, x v))."""
     parent, mesh = uniform_hierarchy(shape, fd.COMM_SELF).meshes
     nodes, cell_nodes = node_positions(mesh, degree), fd.FunctionSpace(mesh, "CG", degree).cell_node_list
+    geometry_nodes = node_positions(mesh, geometry_degree)[fd.FunctionSpace(mesh, "CG", geometry_degree).cell_node_list]
     is_simplex = mesh.ufl_cell().is_simplex
     kind, matrix = "P" if is_simplex else "Q", np.zeros((len(nodes), len(nodes)))
     for patch in cell_vertices(parent if patches == "parent" else mesh):
         operands, polynomials = [], []
-        for vertices, own in zip(cell_vertices(mesh), cell_nodes, strict=True):
+        for vertices, own, mapped in zip(cell_vertices(mesh), cell_nodes, geometry_nodes, strict=True):
             if not contains(patch, vertices.mean(axis=0)):
                 continue
             X, weights = gauss_rule(vertices, points_per_axis + is_simplex)
-            hats, hat_gradients = lagrange_basis(vertices, X, 1, kind)
-            x = hats @ distorted(vertices, amplitude)
-            jacobian = np.einsum("vi,qvj->qij", distorted(vertices, amplitude), hat_gradients)
+            hats, hat_gradients = lagrange_basis(mapped, X, geometry_degree, kind)
+            x = hats @ distorted(mapped, amplitude)
+            jacobian = np.einsum("vi,qvj->qij", distorted(mapped, amplitude), hat_gradients)
             values, gradients = lagrange_basis(nodes[own], X, degree, kind)
             operand = np.zeros((len(X), len(nodes), X.shape[1] + 1))
             operand[:, own] = np.dstack([gradients @ np.linalg.inv(jacobian), x[:, :1] * values])

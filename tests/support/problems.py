@@ -6,6 +6,9 @@ import firedrake as fd
 from firedrake import as_vector, cos, div, dot, grad, pi, sin
 
 import firedrake_lps as lps
+from firedrake_lps.meshes.tags import give_names
+
+REGIONS = {"fluid": 11, "solid": 12, "porous": 13}
 
 
 def coarse_mesh(shape, n, comm=fd.COMM_WORLD):
@@ -76,3 +79,55 @@ def distance(a, b):
     """The largest difference between the values of two Functions, relative to the first's largest value."""
     with a.dat.vec_ro as x, b.dat.vec_ro as y:
         return (x - y).norm(3) / x.norm(3)
+
+
+def with_tags(mesh, where):
+    """Tag the facets of a new mesh, inner ones too, whose vertices all satisfy `where[tag](x, y, ...)`."""
+    plex = mesh.topology_dm
+    section, coordinates = plex.getCoordinateSection(), plex.getCoordinatesLocal()
+    for facet in range(*plex.getHeightStratum(1)):
+        vertices = plex.vecGetClosure(section, coordinates, facet).reshape(-1, mesh.geometric_dimension)
+        for tag, holds in where.items():
+            if all(holds(*vertex) for vertex in vertices):
+                plex.setLabelValue("Face Sets", facet, tag)
+    for name in ("exterior_facets", "interior_facets"):  # which list the tags that they know
+        vars(mesh.topology).pop(name, None)
+    return mesh
+
+
+def near(a, b):
+    return abs(a - b) < 1e-9
+
+
+def warned(caplog, words):
+    """Whether the first rank, which alone speaks, has logged these words."""
+    return fd.COMM_WORLD.bcast(words in caplog.text)
+
+
+def with_regions(mesh, where):
+    """Tag each cell of a new mesh with `where(x, y, ...)` at its centre, and name the tags after REGIONS."""
+    plex = mesh.topology_dm
+    plex.createLabel("Cell Sets")
+    section, coordinates = plex.getCoordinateSection(), plex.getCoordinatesLocal()
+    for cell in range(*plex.getHeightStratum(0)):
+        centre = plex.vecGetClosure(section, coordinates, cell).reshape(-1, mesh.geometric_dimension).mean(axis=0)
+        plex.setLabelValue("Cell Sets", cell, REGIONS[where(*centre)])
+    give_names(mesh, {(0, number): name for name, number in REGIONS.items()})
+    return mesh
+
+
+def scalar_flow_space(mesh, elements):
+    """'2/1/2' has the velocity's, the pressure's and then each scalar's element."""
+    velocity, *others = (element(mesh, name) for name in elements.split("/"))
+    return fd.MixedFunctionSpace([fd.VectorFunctionSpace(mesh, velocity), *(fd.FunctionSpace(mesh, e) for e in others)])
+
+
+def heated_cavity(mesh, elements, ra, pr=0.71, scalars=(), heat=None, **keywords):
+    """Return the flow between a hot left and a cold right wall, and its diffusivity."""
+    space, diffusivity = scalar_flow_space(mesh, elements), (ra * pr) ** -0.5
+    bcs = [fd.DirichletBC(space.sub(0), 0, "on_boundary")]
+    bcs += [fd.DirichletBC(space.sub(2), 0.5, 1), fd.DirichletBC(space.sub(2), -0.5, 2)]
+    upwards = (0, 1, 0)[: mesh.geometric_dimension]
+    heat = lps.Scalar("temperature", **{"diffusivity": fd.Constant(diffusivity), "buoyancy": upwards} | (heat or {}))
+    nu = fd.Constant(pr * diffusivity)
+    return lps.NavierStokes(fd.Function(space), nu=nu, scalars=[heat, *scalars], bcs=bcs, **keywords), diffusivity

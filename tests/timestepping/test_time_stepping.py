@@ -42,7 +42,10 @@ def test_order(scheme, order):
 
 @pytest.mark.parametrize(
     ("scheme", "order"),
-    [(lps.SemiImplicitEuler, 1), (lps.ImplicitEuler, 1), (lps.CrankNicolson, 2), (lps.BDF2, 2), (lps.ESDIRK4, 3)],
+    [
+        *((lps.SemiImplicitEuler, 1), (lps.ImplicitEuler, 1), (lps.CrankNicolson, 2), (lps.BDF2, 2)),
+        *((lps.SemiImplicitCrankNicolson, 2), (lps.ESDIRK4, 3)),
+    ],
 )
 def test_order_with_random_steps_and_moving_boundary_values(scheme, order):
     counts, errors = (8, 16, 32) if order > 2 else (24, 48, 96), []
@@ -78,7 +81,7 @@ def test_crank_nicolson_pressure_lives_at_mid_step_and_does_not_oscillate():
     assert lps.error_norm(p, flow.pressure) > 3e-3
 
 
-@pytest.mark.parametrize("scheme", [lps.SemiImplicitEuler, lps.BDF2])
+@pytest.mark.parametrize("scheme", [lps.SemiImplicitEuler, lps.BDF2, lps.SemiImplicitCrankNicolson])
 def test_linearly_implicit_schemes_solve_once_a_step(scheme):
     stepper = lps.TimeStepper(unsteady_flow()[0], scheme(), 0.1)
     for _ in range(3):
@@ -128,3 +131,32 @@ def test_an_own_form_steps_like_the_built_in_model():
 def test_a_bad_step_size_is_refused(dt):
     with pytest.raises(lps.InputError, match="dt must be a finite, positive"):
         lps.TimeStepper(cavity(4), lps.BDF2(), dt)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("scheme", [lps.BDF2, lps.ESDIRK4])
+def test_a_changed_state_goes_on_like_a_new_run_but_a_changed_pressure_changes_nothing(scheme, caplog):
+    def after(change, steps=2):
+        flow = cavity(4)
+        stepper = lps.TimeStepper(flow, scheme(), 0.1, rtol=1e-11)
+        for _ in range(steps):
+            stepper.advance()
+        change(flow)
+        for _ in range(2):
+            stepper.advance()
+        return flow.state
+
+    def stir(flow):
+        flow.velocity.interpolate(as_vector([0, sin(7 * fd.SpatialCoordinate(flow.mesh)[0])]))
+
+    assert distance(after(stir), after(stir, steps=0)) < 1e-8
+    assert distance(after(lambda flow: flow.pressure.assign(3)), after(lambda flow: None)) < 1e-8
+    assert "first order" not in caplog.text
+
+
+def test_a_multistep_scheme_that_restarts_at_every_step_says_so_once(caplog):
+    stepper = lps.TimeStepper(flow := cavity(4), lps.BDF2(), 0.1)
+    for _ in range(8):
+        stepper.advance()
+        flow.velocity.assign(0.99 * flow.velocity)
+    assert caplog.text.count("bdf2 is only of first order") == 1

@@ -6,34 +6,48 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import AdjFloat, get_working_tape, stop_annotating
 
-from firedrake_lps.analysis.adjoints.blocks import Data, ReplayedBlock, holding
+from firedrake_lps import backend
+from firedrake_lps.analysis.adjoints.blocks import Data, ReplayedBlock
+from firedrake_lps.analysis.adjoints.constants import keep_constants
 from firedrake_lps.analysis.adjoints.sensitivity import Sensitivity, without_cofunctions
-from firedrake_lps.assembly.arrays import values_of, write_values
+from firedrake_lps.analysis.adjoints.writes import follow_unseen_move, follow_unseen_write
+from firedrake_lps.assembly.arrays import holding, values_of, write_values
 from firedrake_lps.assembly.conditions import constrained_rows, dirichlet_conditions
 from firedrake_lps.errors import InputError
 from firedrake_lps.models.placeholders import Lagged, placeholders, without_aliases
-from firedrake_lps.projection.algebra import replace
+from firedrake_lps.projection.algebra import replace, with_compiler_parameters
 from firedrake_lps.projection.fields import all_coefficients, patch_fields
 from firedrake_lps.projection.forms import Form, LPSForm, as_lps_form, is_empty
 
 
 def assemble(function: Callable[..., Any], form: Form, *, bcs: Any = None, tensor: Any = None, **keywords: Any) -> Any:
     """Assemble a functional or a vector, and record that."""
-    form = as_lps_form(form)
+    form = with_compiler_parameters(as_lps_form(form), keywords.get("form_compiler_parameters"))
     spaces = [argument.function_space() for argument in form.arguments()]
     bcs, is_ours = dirichlet_conditions(bcs, spaces), bool(form.terms or patch_fields(form.expressions()))
     if not is_ours and not is_empty(form.plain) and (len(spaces) == 2 or not bcs):
+        keep_constants(backend.constants_in(form.plain))
+        _follow_unseen_data(form)
         return fd.assemble(form.plain, bcs=bcs or None, tensor=tensor, **keywords)
     if len(spaces) == 2:
         raise InputError("a matrix with LPS terms cannot go on the tape. Use lps.solve, or stop_annotating().")
     without_cofunctions(form)  # refuses now what the adjoint would
     with stop_annotating():
-        if is_empty(form.plain) and not form.terms:
+        if form.is_zero():
             return function(form, tensor=tensor)
         result = _AssembleBlock(_Assembly(form), lambda: function(form, bcs=bcs, **keywords), bcs).record()
     return result if tensor is None else tensor.assign(result)
+
+
+def _follow_unseen_data(form: LPSForm) -> None:
+    """Bring the tape up to date with what a form reads, before Firedrake records it."""
+    for mesh in ufl.domain.extract_domains(form.plain):
+        follow_unseen_move(mesh)
+    for function in all_coefficients(form.expressions()):
+        follow_unseen_write(function)
 
 
 def measure(function: Callable[..., Any], assembler: Any) -> Any:
@@ -44,11 +58,12 @@ def measure(function: Callable[..., Any], assembler: Any) -> Any:
         return result if isinstance(result, float) else holding(result.function_space(), values_of(result))
 
     with stop_annotating():
-        if is_empty(assembler.form.plain) and not assembler.form.terms:
+        if assembler.form.is_zero():
             return run()
-        if "_taped" not in vars(assembler):
-            assembler._taped = _Assembly(assembler.form, is_reused=True)
-        return _AssembleBlock(assembler._taped, run, ()).record()
+        notes = backend.notes_on(assembler)
+        if "assembly" not in notes:
+            notes["assembly"] = _Assembly(assembler.form, is_reused=True)
+        return _AssembleBlock(notes["assembly"], run, ()).record()
 
 
 class _Assembly:

@@ -14,7 +14,14 @@ import ufl
 from pyadjoint import Block, get_working_tape
 
 from firedrake_lps import backend
-from firedrake_lps.assembly.arrays import values_of, write_values
+from firedrake_lps.analysis.adjoints.constants import NO_CONSTANT_CONTROL, keep_constants
+from firedrake_lps.analysis.adjoints.writes import (
+    depends_on_control,
+    follow_unseen_move,
+    follow_unseen_write,
+    saved_values,
+)
+from firedrake_lps.assembly.arrays import holding, values_of, write_values
 from firedrake_lps.assembly.conditions import boundary_expression
 from firedrake_lps.errors import InputError
 from firedrake_lps.models.placeholders import Lagged, Rate
@@ -81,7 +88,12 @@ class ReplayedBlock(Block):
             raise InputError("the tape cannot follow a boundary value that reads the unknown. Give it a copy.")
         self._data, self._bcs, self._scratch, self._count = data | on_boundary, bcs, scratch, len(sources)
         self._settings = _Settings(self._data.constants, bcs)
-        for dependency in (*map(_within_timestep, (*sources, *self._data.functions)), *self._data.constants, mesh):
+        self._own_tape = get_working_tape()
+        keep_constants(self._data.constants)
+        follow_unseen_move(mesh)
+        for function in self._data.functions:
+            follow_unseen_write(function)
+        for dependency in (*map(within_timestep, (*sources, *self._data.functions)), *self._data.constants, mesh):
             self.add_dependency(dependency)
 
     def compute(self, sources: list[np.ndarray]) -> Any:
@@ -100,7 +112,7 @@ class ReplayedBlock(Block):
     def _lent(self, inputs: list[Any]) -> Iterator[list[np.ndarray]]:
         functions, count = self._data.functions, self._count
         self._refuse_other_controls(self.get_dependencies()[count + len(functions) :])
-        arrays = [values_of(saved) for saved in inputs[: count + len(functions)]]
+        arrays = _input_values(self, inputs[: count + len(functions)])
         own = [(function, values_of(function)) for function in (*functions, *self._scratch)]
         present = _Settings(self._data.constants, self._bcs)
         try:
@@ -113,13 +125,12 @@ class ReplayedBlock(Block):
             for function, values in own:
                 write_values(function, values)
 
-    @staticmethod
-    def _refuse_other_controls(variables: list[Any]) -> None:
-        *constants, mesh = (variable.is_control_dependent for variable in variables)
-        if mesh:
+    def _refuse_other_controls(self, variables: list[Any]) -> None:
+        *constants, mesh = variables
+        if mesh.is_control_dependent:
             raise InputError("shape derivatives through firedrake_lps are not supported. Use finite differences.")
-        if any(constants):
-            raise InputError('a Constant cannot be a control. Use Function(FunctionSpace(mesh, "R", 0), val=...).')
+        if depends_on_control(self._own_tape, constants):
+            raise InputError(NO_CONSTANT_CONTROL)
 
     def recompute_component(self, inputs: list[Any], block_variable: Any, idx: int, prepared: None) -> Any:
         """Return the output for the tape's present inputs."""
@@ -162,7 +173,7 @@ class CombinationBlock(Block):
 
     def recompute_component(self, inputs: list[Any], variable: Any, idx: int, prepared: None) -> Any:
         """Return one output."""
-        values = self._weights[idx] @ np.array([*map(values_of, inputs)])
+        values = self._weights[idx] @ np.array(_input_values(self, inputs))
         return backend.as_checkpoint(holding(self._space, values))
 
     def evaluate_adj_component(
@@ -176,29 +187,50 @@ class CombinationBlock(Block):
     evaluate_tlm_component = evaluate_hessian_component = ReplayedBlock.evaluate_tlm_component
 
 
-def _within_timestep(function: Any) -> Any:
-    """Return a Function, or a copy on the tape if an earlier timestep of a checkpoint schedule has computed it.
+def _input_values(block: Block, inputs: list[Any]) -> list[np.ndarray]:
+    pairs = zip(block.get_dependencies(), inputs, strict=False)
+    return [saved_values(variable.output, saved) for variable, saved in pairs]
 
-    pyadjoint drops such values before it runs this timestep backwards, and would silently pass today's instead.
+
+def within_timestep(function: Any) -> Any:
+    """Return a Function, or a copy on the tape if an earlier timestep of a checkpoint schedule may have computed it.
+
+    pyadjoint drops such values before it runs this timestep backwards, and would silently pass today's instead. It
+    does the same with those of ``subfunctions``, which get a new block variable at each use.
     """
-    tape = get_working_tape()
-    if not 0 <= function.block_variable.creation_timestep < tape.latest_timestep:
+    tape, part = get_working_tape(), backend.whole_function(function)
+    if part is None and not 0 <= function.block_variable.creation_timestep < tape.latest_timestep:
         return function
-    if "_lps_copy" not in vars(function):
-        function._lps_copy = holding(function.function_space(), values_of(function))
-    write_values(function._lps_copy, values_of(function))
-    tape.add_block(block := CombinationBlock([function], np.ones((1, 1))))
-    block.add_output(function._lps_copy.create_block_variable())
-    return function._lps_copy
+    notes = backend.notes_on(function)
+    if "copy" not in notes:
+        notes["copy"] = holding(function.function_space(), values_of(function))
+    copy = notes["copy"]
+    write_values(copy, values_of(function))
+    tape.add_block(block := CombinationBlock([function], np.ones((1, 1))) if part is None else _PartBlock(*part))
+    block.add_output(copy.create_block_variable())
+    return copy
+
+
+class _PartBlock(Block):
+    """Copies one field of a Function."""
+
+    def __init__(self, whole: fd.Function, place: int) -> None:
+        super().__init__()
+        self._place = place
+        self.add_dependency(whole)
+
+    def recompute_component(self, inputs: list[Any], variable: Any, idx: int, prepared: None) -> Any:
+        values = backend.owned_values(inputs[0])[self._place]
+        return backend.as_checkpoint(holding(variable.output.function_space(), values))
+
+    def evaluate_adj_component(self, inputs: Any, seeds: list[Any], variable: Any, idx: int, prepared: None) -> Any:
+        parts = [np.zeros_like(part) for part in backend.owned_values(variable.output)]
+        parts[self._place] = values_of(seeds[0])
+        return holding(variable.output.function_space().dual(), np.concatenate(parts))
+
+    evaluate_tlm_component = evaluate_hessian_component = ReplayedBlock.evaluate_tlm_component
 
 
 def is_component(function: Any) -> bool:
     """Return whether a Function is a view of one component of another, which Firedrake does not tape."""
     return any(component for _, component in backend.storage_of(function))
-
-
-def holding(space: backend.Space, values: np.ndarray) -> Any:
-    """Return a new Function or Cofunction with the given owned entries."""
-    result = fd.Cofunction(space) if ufl.duals.is_dual(space) else fd.Function(space)
-    write_values(result, values)
-    return result

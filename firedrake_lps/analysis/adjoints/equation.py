@@ -1,7 +1,8 @@
 """The adjoint of ``residual == 0`` with Dirichlet conditions."""
 
 import dataclasses
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -11,15 +12,20 @@ import ufl
 from firedrake_lps import backend
 from firedrake_lps.analysis.adjoints.sensitivity import Sensitivity
 from firedrake_lps.assembly.arrays import values_of, write_values
-from firedrake_lps.assembly.conditions import boundary_expression, constrained_rows
+from firedrake_lps.assembly.conditions import boundary_expression, constrained_rows, moved_condition
 from firedrake_lps.errors import InputError
 from firedrake_lps.models.model import Model
 from firedrake_lps.models.placeholders import Lagged, substitute
 from firedrake_lps.models.smoothing import Smoothing
+from firedrake_lps.parallel import log
 from firedrake_lps.projection.algebra import derivative
+from firedrake_lps.projection.fields import all_coefficients
 from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.iterations import Newton, OseenIteration
 from firedrake_lps.solvers.model_solver import ModelSolver, SolverOptions
+from firedrake_lps.solvers.parameters import flattened, takes_fixed_steps
+
+_TIGHTEST_RTOL = 1e-12
 
 
 class AdjointEquation:
@@ -41,16 +47,15 @@ class AdjointEquation:
         self._sensitivity = sensitivity = Sensitivity(substitute(residual, Lagged, state))
         self._multiplier, self._by_state = sensitivity.multiplier, sensitivity.gradient(state)
         self._rows = [constrained_rows(space, [bc]) for bc in bcs]
-        homogeneous = [fd.DirichletBC(bc.function_space(), 0, bc.sub_domain) for bc in bcs]
-        for own, bc in zip(homogeneous, bcs, strict=True):
-            own.nodes = bc.nodes  # a subclass may choose its own
+        homogeneous = [moved_condition(bc, bc.function_space()) for bc in bcs]
         model = Model(self._multiplier, derivative(sensitivity.functional, state), bcs=homogeneous, nullspace=nullspace)
         self._seed = self._guess = np.zeros(len(values_of(state)))
         self._on_boundary: np.ndarray | None = None
         options = dataclasses.replace(
             options,
             iteration=OseenIteration() if sensitivity.chain.links_from(state) else Newton(),
-            solver_parameters=_linear_part(options.solver_parameters or {}),
+            solver_parameters=linear_part(flattened(options.solver_parameters)),
+            rtol=options.effective_rtol or _TIGHTEST_RTOL,
             monitor=None,
             load=lambda: self._by_state.indirect() + self._seed,
         )
@@ -87,7 +92,18 @@ class AdjointEquation:
         return reaction
 
 
-def _linear_part(parameters: Any) -> dict[str, Any]:
+def warn_if_unconverged(parameters: Mapping[str, Any], residual: LPSForm, state: fd.Function) -> None:
+    """Say so if the forward solver stops short of the nonlinear equation whose adjoint this is."""
+    if not takes_fixed_steps(parameters):
+        return
+    jacobian = derivative(substitute(residual, Lagged, state), state)
+    if any(backend.share_data(function, state) for function in all_coefficients(jacobian.expressions())):
+        message = "the gradient is that of the converged equations, but solver_parameters fix the number of iterations"
+        log(state.comm, logging.WARNING, f"{message}. For an exact one, leave that to the tolerance.")
+
+
+def linear_part(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that are not those of the nonlinear iteration."""
     return {name: value for name, value in parameters.items() if not name.startswith("snes")}
 
 

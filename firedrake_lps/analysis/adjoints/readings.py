@@ -11,8 +11,10 @@ import numpy as np
 from pyadjoint import AdjFloat, Block, get_working_tape, stop_annotating
 
 from firedrake_lps import backend
-from firedrake_lps.analysis.adjoints.blocks import Data, holding, is_component
-from firedrake_lps.assembly.arrays import values_of
+from firedrake_lps.analysis.adjoints.blocks import Data, ReplayedBlock, is_component, within_timestep
+from firedrake_lps.analysis.adjoints.constants import keep_constants
+from firedrake_lps.analysis.adjoints.writes import depends_on_control, follow_unseen_write
+from firedrake_lps.assembly.arrays import holding, values_of
 from firedrake_lps.errors import InputError
 from firedrake_lps.projection.fields import all_coefficients
 
@@ -32,8 +34,12 @@ class Numbers(np.ndarray):
 
 def sums(function: Callable[..., np.ndarray], weights: Any, source: Any) -> np.ndarray:
     """Return weighted sums of a Function's values, and record them."""
-    get_working_tape().add_block(block := _SumsBlock(functools.partial(function, weights), weights))
-    block.add_dependency(source)
+    block = _SumsBlock(functools.partial(function, weights), weights)
+    with stop_annotating():
+        if isinstance(source, fd.Function):
+            follow_unseen_write(source)
+        block.add_dependency(within_timestep(source))
+    get_working_tape().add_block(block)
     return _as_outputs(block, function(weights, source))
 
 
@@ -60,16 +66,48 @@ class _SumsBlock(Block):
     evaluate_hessian_component = evaluate_adj_component
 
 
-def interpolated(function: Callable[..., Any], probe: Any) -> fd.Function:
+def root(function: Callable[[float], float], square: float) -> float:
+    """Take a root whose derivative at zero is zero, so that a norm can be squared again there."""
+    if not isinstance(square, AdjFloat):
+        return function(square)
+    get_working_tape().add_block(block := _RootBlock())
+    block.add_dependency(square)
+    return _as_outputs(block, function(float(square)))
+
+
+class _RootBlock(Block):
+    def recompute_component(self, inputs: list[float], *others: Any) -> AdjFloat:
+        return AdjFloat(max(float(inputs[0]), 0.0) ** 0.5)
+
+    def evaluate_adj_component(self, inputs: list[float], seeds: list[float], *others: Any) -> float:
+        return float(seeds[0]) / (2 * float(inputs[0]) ** 0.5) if inputs[0] > 0 else 0.0
+
+    evaluate_tlm_component = evaluate_hessian_component = ReplayedBlock.evaluate_tlm_component
+
+
+def interpolated(function: Callable[..., Any], expression: Any, values: fd.Function, interpolate: Any) -> fd.Function:
     """Evaluate a probe's expression at its points by Firedrake's own block."""
-    return fd.assemble(fd.interpolate(probe._expression, probe._values.function_space()))
+    if any(map(is_component, all_coefficients([expression]))):
+        refusal = Refusal(_read_by([expression]), "the tape cannot follow a probe of a component w.sub(0). Write w[0].")
+        with stop_annotating():
+            function(expression, values, interpolate)
+        return _as_outputs(refusal, values)
+    keep_constants(backend.constants_in(expression))
+    return fd.assemble(fd.interpolate(expression, values.function_space()))
 
 
-def averaged(function: Callable[..., None], average: Any, share: float | None) -> None:
+def accumulated(function: Callable[..., None], average: Any, weight: float, share_of_previous: float) -> None:
     """Update a time average by Firedrake's own blocks."""
-    mean, previous, present = average.mean, average.previous, average.function
-    mean.assign(present if share is None else (1 - share) * mean + share / 2 * (previous + present))
-    previous.assign(present)
+    if weight == 1 and not share_of_previous:
+        average.mean.assign(average.function)
+        return
+    newest = share_of_previous * average.previous + (1 - share_of_previous) * average.function
+    average.mean.assign((1 - weight) * average.mean + weight * newest)
+
+
+def remembered(function: Callable[..., None], average: Any) -> None:
+    """Keep a time average's last value in the same way."""
+    average.previous.assign(average.function)
 
 
 def unfollowed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
@@ -106,14 +144,8 @@ class Refusal(Block):
         self._tape.add_block(self)
 
     def prepare_recompute_component(self, *arguments: Any) -> bool:
-        """Return whether a control has a part in the inputs, which pyadjoint marks only for derivatives."""
-        changed: set[Any] = set()
-        for block in self._tape.get_blocks():
-            if any(variable.is_control or variable in changed for variable in block.get_dependencies()):
-                changed.update(block.get_outputs())
-            if block is self:
-                break
-        return not changed.isdisjoint(self.get_outputs())
+        """Return whether a control has a part in the inputs."""
+        return depends_on_control(self._tape, self.get_dependencies())
 
     def recompute_component(self, inputs: Any, variable: Any, idx: int, has_changed: bool) -> Any:
         """Return NaN, or keep an output that is still right."""

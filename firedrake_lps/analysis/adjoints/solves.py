@@ -8,25 +8,27 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import petsctools
-import ufl
 from pyadjoint import get_working_tape, stop_annotating
 
 from firedrake_lps import backend
-from firedrake_lps.analysis.adjoints.blocks import Data, ReplayedBlock, holding
-from firedrake_lps.analysis.adjoints.equation import AdjointEquation
+from firedrake_lps.analysis.adjoints.blocks import Data, ReplayedBlock
+from firedrake_lps.analysis.adjoints.equation import AdjointEquation, linear_part, warn_if_unconverged
 from firedrake_lps.analysis.adjoints.sensitivity import without_cofunctions
-from firedrake_lps.assembly.arrays import values_of, write_values
+from firedrake_lps.analysis.adjoints.writes import follow_unseen_write, note_values
+from firedrake_lps.assembly.arrays import holding, values_of, write_values
 from firedrake_lps.assembly.conditions import constrained_rows, dirichlet_conditions
 from firedrake_lps.errors import InputError
-from firedrake_lps.models.model import Model
-from firedrake_lps.models.placeholders import Rate, substitute, without_aliases
+from firedrake_lps.models.model import Model, essential_bcs
+from firedrake_lps.models.placeholders import without_aliases
 from firedrake_lps.models.smoothing import Smoothing
-from firedrake_lps.projection.algebra import action, derivative, replace
+from firedrake_lps.projection.algebra import action, derivative, replace, with_compiler_parameters
 from firedrake_lps.projection.fields import all_coefficients
-from firedrake_lps.projection.forms import LPSForm, as_lps_form
+from firedrake_lps.projection.forms import as_lps_form
 from firedrake_lps.solvers.equation import residual_and_jacobian
 from firedrake_lps.solvers.model_solver import SolverOptions
+from firedrake_lps.solvers.parameters import in_effect
 from firedrake_lps.solvers.presets import default_preset
+from firedrake_lps.solvers.steady import steady_residual
 
 _RTOL = 1e-10
 
@@ -58,15 +60,16 @@ def solve(function: Callable[..., None], equation: Any, u: fd.Function, bcs: Any
 
 def solve_again(function: Callable[..., None], solver: Any) -> None:
     """Run a `Solver`, and record that. All its blocks share one adjoint solver."""
-    if solver._taped is None:
-        problem = _posed(*solver._definition)
-        solver._taped = dataclasses.replace(problem, adjoint=functools.cache(problem.adjoint))
-    _record(solver._taped, lambda: function(solver))
+    notes = backend.notes_on(solver)
+    if "problem" not in notes:
+        problem = _posed(*notes["definition"])
+        notes["problem"] = dataclasses.replace(problem, adjoint=functools.cache(problem.adjoint))
+    _record(notes["problem"], lambda: function(solver))
 
 
 def solve_steady(function: Callable[..., Any], model: Model, **keywords: Any) -> Any:
     """Solve a model, and record that."""
-    residual = substitute(model.residual, Rate, ufl.zero(model.state.ufl_shape))
+    residual = steady_residual(model)
     without_cofunctions(residual)  # refuses now what the adjoint would
 
     def adjoint() -> AdjointEquation:
@@ -75,7 +78,9 @@ def solve_steady(function: Callable[..., Any], model: Model, **keywords: Any) ->
         preset = keywords.get("preset") or (None if "pc_type" in given else default_preset(model, jacobian))
         rtol, appctx = keywords.get("rtol", 1e-8), keywords.get("appctx")
         options = SolverOptions(rtol=rtol, preset=preset, solver_parameters=given, appctx=appctx)
-        return AdjointEquation(residual, model.state, model.bcs, model.nullspace, model._smoothing(0.0, 1.0), options)
+        warn_if_unconverged(in_effect(given, keywords.get("options_prefix")), residual, model.state)
+        smoothing = model.formulation.smoothing(0.0, 1.0)
+        return AdjointEquation(residual, model.state, essential_bcs(model), model.nullspace, smoothing, options)
 
     data = Data.of(residual.expressions(), but=[model.state])
     problem = _Problem(model.state, model.bcs, data, adjoint, denormalize=denormalizer(model))
@@ -84,10 +89,11 @@ def solve_steady(function: Callable[..., Any], model: Model, **keywords: Any) ->
 
 def denormalizer(model: Model) -> Callable[[np.ndarray], np.ndarray]:
     """Return the transpose of what the model does to its state after a solve."""
-    owners = [next(c for c in type(model).__mro__ if name in vars(c)) for name in ("normalize", "_denormalized")]
-    if owners[0] is not owners[1]:
+    if type(model).normalize is not Model.normalize:
         raise InputError("the tape cannot follow a `normalize` of your own. Do that after the solve, with Firedrake.")
-    return model._denormalized
+    if model.formulation.bounds:
+        raise InputError("the tape cannot follow a scalar's `bounds`. Give its stabilization capturing=True instead.")
+    return model.formulation.denormalized
 
 
 def _posed(equation: Any, u: fd.Function, bcs: Sequence[fd.DirichletBC], keywords: dict[str, Any]) -> _Problem:
@@ -97,7 +103,7 @@ def _posed(equation: Any, u: fd.Function, bcs: Sequence[fd.DirichletBC], keyword
             before = fd.Function(u.function_space())
             left, right = (replace(side, {u: before}) for side in (left, right))
         left = action(left, u)
-    residual: LPSForm = left - right
+    residual = with_compiler_parameters(left - right, keywords.get("form_compiler_parameters"))
     without_cofunctions(residual)  # refuses now what the adjoint would
     data = Data.of(residual.expressions(), but=[u, before])
     if any(backend.share_data(function, u) for function in data.functions):
@@ -106,24 +112,28 @@ def _posed(equation: Any, u: fd.Function, bcs: Sequence[fd.DirichletBC], keyword
     def adjoint() -> AdjointEquation:
         given = petsctools.flatten_parameters(dict(keywords.get("solver_parameters") or {}))
         is_usable = "pc_type" in given and keywords.get("Jp") is None  # Jp has no transpose here
+        null, transposed_null = keywords.get("nullspace"), keywords.get("transpose_nullspace")
         options = SolverOptions(
             rtol=_RTOL,
             preset="direct" if "pc_type" not in given else None,
-            solver_parameters=given if is_usable else None,
+            solver_parameters=linear_part(given) if is_usable else None,
             appctx=keywords.get("appctx"),
+            transpose_nullspace=null if transposed_null else None,
         )
-        nullspace = keywords.get("transpose_nullspace") or keywords.get("nullspace")
-        return AdjointEquation(residual, u, bcs, nullspace, Smoothing(), options)
+        warn_if_unconverged(in_effect(given, keywords.get("options_prefix")), residual, u)
+        return AdjointEquation(residual, u, bcs, transposed_null or null, Smoothing(), options)
 
     return _Problem(u, bcs, data, adjoint, before)
 
 
 def _record(problem: _Problem, run: Callable[[], Any]) -> Any:
     with stop_annotating():
+        follow_unseen_write(problem.state, is_guess=problem.before is None)
         block = _SolveBlock(problem, run)
         result = run()
         get_working_tape().add_block(block)
         block.add_output(problem.state.create_block_variable())
+        note_values(problem.state)
     return result
 
 
@@ -145,10 +155,12 @@ class _SolveBlock(ReplayedBlock):
             fixed = constrained_rows(problem.state.function_space(), problem.bcs)
             sources[0][fixed] = output[fixed]
             write_values(problem.before, *sources)
-        equation, by_first = problem.adjoint(), np.zeros_like(output)
-        equation.solve(problem.denormalize(values_of(seed)))
+        equation, load = problem.adjoint(), problem.denormalize(values_of(seed))
+        equation.solve(load)
+        by_first = equation.solver.null_part(load)  # a solve leaves that of its first guess as it is
         if problem.before is not None:
-            by_first = equation.by(problem.before)
-            equation.add_to_reaction(by_first)
+            as_data = equation.by(problem.before)
+            equation.add_to_reaction(as_data)
+            by_first += as_data
             by_first[fixed] = 0
         return [by_first if index == 0 else equation.by(self.function_at(index)) for index in wanted]

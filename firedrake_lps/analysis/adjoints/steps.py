@@ -1,10 +1,7 @@
-"""Time steps on the tape: a block for each stage, and one that combines them.
-
-A scheme's code is linear in the states. So run on unit vectors in their place, it tells the weights of every stage.
-"""
+"""Time steps on the tape: a block for each stage, and one that combines them, with the weights of the traced step."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,171 +10,213 @@ import numpy as np
 from pyadjoint import Block, get_working_tape, stop_annotating
 
 from firedrake_lps import backend
-from firedrake_lps.analysis.adjoints.blocks import CombinationBlock, Data, ReplayedBlock, holding
-from firedrake_lps.analysis.adjoints.equation import AdjointEquation
+from firedrake_lps.analysis.adjoints.blocks import CombinationBlock, Data, ReplayedBlock, within_timestep
+from firedrake_lps.analysis.adjoints.constants import keep_constants
+from firedrake_lps.analysis.adjoints.equation import AdjointEquation, warn_if_unconverged
 from firedrake_lps.analysis.adjoints.readings import Refusal
 from firedrake_lps.analysis.adjoints.sensitivity import without_cofunctions
 from firedrake_lps.analysis.adjoints.solves import denormalizer
-from firedrake_lps.assembly.arrays import values_of, write_values
+from firedrake_lps.analysis.adjoints.writes import agreed_variable, follow_unseen_write, note_values
+from firedrake_lps.assembly.arrays import holding, values_of, write_values
+from firedrake_lps.assembly.conditions import boundary_expression
+from firedrake_lps.errors import InputError
+from firedrake_lps.models.model import essential_bcs
 from firedrake_lps.parallel import on_any_rank
-from firedrake_lps.projection.fields import all_coefficients
-from firedrake_lps.timestepping.past import Past, Solve, Stage
+from firedrake_lps.solvers.parameters import in_effect
+from firedrake_lps.timestepping.balance import StepBalance
+from firedrake_lps.timestepping.record import SolvedStage, StepRecord
 from firedrake_lps.timestepping.schemes import combination
-from firedrake_lps.timestepping.start import extrapolated, short_steps
+from firedrake_lps.timestepping.step import Past, Stage
 from firedrake_lps.timestepping.stepper import TimeStepper
-from firedrake_lps.timestepping.strategies import in_parts
-
-_PARTS = ("known_rate", "wind", "old")  # of a Stage, in the order of `StageEquations.functions`
 
 
-def advance(function: Callable[..., None], stepper: TimeStepper, *arguments: Any, **keywords: Any) -> None:
-    """Take a step, and record the attempt that was accepted."""
-    stepper._start()
-    t = stepper.t
-
-    def move(past: Past, solve: Solve, last: Stage) -> Past:
-        return in_parts(stepper.scheme, solve, past, t, stepper.last_dt, stepper._parts)
-
-    _tape_of(stepper).record(lambda: function(stepper, *arguments, **keywords), move)
+def record(function: Callable[..., StepRecord], stepper: TimeStepper, *arguments: Any) -> StepRecord:
+    """Take a step or a consistent start, and record the attempt that was accepted."""
+    notes = backend.notes_on(stepper)
+    if "tape" not in notes:
+        notes["tape"] = _StepperTape(stepper)
+    return notes["tape"].record(lambda: function(stepper, *arguments))
 
 
-def start(function: Callable[..., None], stepper: TimeStepper) -> None:
-    """Make the first state consistent if that is due, and record it."""
-
-    def move(past: Past, solve: Solve, last: Stage) -> Past:
-        state = extrapolated(short_steps(solve, stepper.t, past.states[0], last.time))
-        return dataclasses.replace(past, states=(state, *past.states[1:]))
-
-    if stepper._must_start and stepper.step == 0:
-        _tape_of(stepper).record(lambda: function(stepper), move)
-
-
-def read_residual(function: Callable[..., Any], stepper: TimeStepper) -> Any:
-    """Return the stepper's residual. If the tape has not kept what that reads, refuse a functional of it."""
-    if stepper._taped and not stepper._taped.has_last_stage:
-        message = "the tape cannot follow a force or a flux that was made after the step. Make it before the first."
-        block = Refusal([stepper.model.state], message)
-        for holder in stepper._taped.holders.values():
-            block.add_output(holder.create_block_variable())
-    return function(stepper)
-
-
-def _tape_of(stepper: TimeStepper) -> "_StepperTape":
-    stepper._taped = stepper._taped or _StepperTape(stepper)
-    return stepper._taped
+def load_stage(
+    function: Callable[..., None], balance: StepBalance, step: StepRecord, number: int, solved: SolvedStage
+) -> None:
+    """Give a force or a flux the data of a stage. If the tape has not kept them, refuse a functional of it."""
+    targets = {"state": balance.state, **balance.forms.holders}
+    tape = backend.notes_on(step).get("tape")
+    block: Block | None = None
+    with stop_annotating():
+        function(balance, step, number, solved)
+        if tape is not None and tape.balanced_step is step:
+            slots = [tape.slots["balanced", number, name] for name in targets]
+            for slot in slots:
+                follow_unseen_write(slot)
+            block = CombinationBlock([within_timestep(slot) for slot in slots], np.eye(len(slots)))
+            get_working_tape().add_block(block)
+        elif tape is not None:
+            message = "the tape cannot follow a force or a flux that was made after the step. Make it before the first."
+            block = Refusal([tape.model.state], message)
+        for target in targets.values():
+            variable = target.create_block_variable()
+            if block is not None:
+                block.add_output(variable)
+            note_values(target)
 
 
 class _StepperTape:
-    """Keeps the stepper's past in a few Functions. New ones at each step would defeat a checkpoint schedule."""
+    """Keeps the stepper's past in a few Functions. New ones at each step would defeat a checkpoint schedule.
+
+    Attributes
+    ----------
+    slots
+        Those Functions.
+    balanced_step
+        The step whose balanced stages they hold.
+    """
 
     def __init__(self, stepper: TimeStepper) -> None:
-        self._stepper, self.model, self.equations = stepper, stepper.model, stepper._equations
-        without_cofunctions(self.equations.residual)  # refuses now what the adjoint would
-        self.scratch = [self.model.state, *self.equations.functions]
-        self.data = Data.of(self.equations.residual.expressions(), but=self.scratch)
-        self.data |= Data(constants=(self.model.time, *self.equations.constants))
+        self._stepper = stepper
+        self.model = stepper.model
+        self.equations = stepper.equations
+        forms = self.equations.forms
+        without_cofunctions(forms.residual)  # refuses now what the adjoint would
+        self.scratch = [self.model.state, *forms.holders.values()]
+        self.data = Data.of(forms.residual.expressions(), but=self.scratch)
+        self.data |= Data(constants=(self.model.time, forms.weight, forms.old_time, forms.theta))
         self.denormalize = denormalizer(self.model)
-        read = all_coefficients(self.equations.residual.expressions())
-        parts = zip(_PARTS, self.equations.functions, strict=True)
-        self.holders = {name: holder for name, holder in parts if any(holder is function for function in read)}
-        self.has_last_stage = False
-        self._slots: dict[Any, fd.Function] = {("state", 0): self.model.state}
+        self.slots: dict[Any, fd.Function] = {("state", 0): self.model.state}
+        self.balanced_step: StepRecord | None = None
+        self._last_variable = None
 
     @cached_property
     def adjoint(self) -> AdjointEquation:
         model, equations = self.model, self.equations
+        residual = equations.forms.residual
         options = dataclasses.replace(equations.options, preset=equations.solver.preset)
+        warn_if_unconverged(in_effect(options.solver_parameters, options.options_prefix), residual, model.state)
         if equations.solver.has_fallen_back:  # the user's parameters were for another solver
             options = dataclasses.replace(options, solver_parameters=None)
-        return AdjointEquation(
-            equations.residual, model.state, model.bcs, model.nullspace, equations.smoothing, options
-        )
+        bcs = essential_bcs(model)
+        return AdjointEquation(residual, model.state, bcs, model.nullspace, equations.smoothing, options)
 
-    def _slot(self, key: Any, values: np.ndarray) -> fd.Function:
-        """Return a Function with these values. If it had others, it is a new constant of the tape."""
-        if key not in self._slots:
-            self._slots[key] = fd.Function(self.model.state.function_space())
-        slot = self._slots[key]
-        if on_any_rank(slot.comm, not np.array_equal(values_of(slot), values)):
-            write_values(slot, values)
-            slot.create_block_variable()
-        return slot
+    def record(self, run: Callable[[], StepRecord]) -> StepRecord:
+        """Run the stepper, and then put what it did on the tape."""
+        keep_constants((self.data | Data.of([*map(boundary_expression, self.model.bcs)])).constants)
+        first_variable = agreed_variable(self.model.state)
+        self._follow_state()
+        with stop_annotating():
+            step = run()
+            after = self._entries(self._stepper.snapshot().past)
+            sources = self._slots_before(step)
+            tied = first_variable if len(sources) > 1 else None
+            for number, (traced, solved) in enumerate(zip(step.traced.stages, step.course.stages, strict=True)):
+                block = _StageBlock(self, sources, traced, tied)
+                sources = [*sources, *self._put(block, {("stage", number): solved.state})]
+            if self._stepper.balance is not None:
+                self._put_balanced_stages(step, sources)
+            self._combine(sources, self._entries(step.traced.after), after)
+            self._last_variable = self.model.state.block_variable
+        backend.notes_on(step)["tape"] = self
+        return step
+
+    def _follow_state(self) -> None:
+        """Restart if the tape has seen the state written, even with the same values: a replay may bring others."""
+        variable = self.model.state.block_variable
+        is_written = variable is not self._last_variable and variable.creation_timestep >= 0
+        is_same = not self._stepper.has_changed_state()
+        if not follow_unseen_write(self.model.state) and is_written and is_same:
+            self._stepper.restart()
 
     def _entries(self, past: Past) -> dict[Any, np.ndarray]:
         states = {("state", age): state for age, state in enumerate(past.states[: self._stepper.scheme.levels])}
         return states | ({} if past.rate is None else {"rate": past.rate})
 
-    def record(self, run: Callable[[], None], move: Callable[[Past, Solve, Stage], Past]) -> None:
-        """Run the stepper, and then record what `move` says that it did."""
-        before = self._stepper._present_past().newest(self._stepper.scheme.levels)
-        with stop_annotating():
-            with self.equations.logged() as solved:
-                run()
-            after = self._entries(self._stepper._present_past())
-            write_values(self.model.state, before.states[0])
-            sources = [self._slot(key, values) for key, values in self._entries(before).items()]
-            units = iter(np.eye(len(sources) + len(solved)))
-            states = tuple(next(units) for _ in before.states)
-            past = dataclasses.replace(before, states=states, rate=None if before.rate is None else next(units))
-            stages: list[tuple[float, Stage]] = []
+    def _slots_before(self, step: StepRecord) -> list[fd.Function]:
+        write_values(self.model.state, step.course.before.states[0])
+        slots = [self._slot(key, values) for key, values in self._entries(step.course.before).items()]
+        for slot in slots[1:]:  # an earlier tape may have left them
+            follow_unseen_write(slot)
+        return slots
 
-            def note(start_time: float, stage: Stage) -> np.ndarray:
-                stages.append((start_time, stage))
-                return next(units)
-
-            traced = self._entries(move(past, note, solved[-1][0]))
-            for number, (stage, (_, values)) in enumerate(zip(stages, solved[-len(stages) :], strict=True)):
-                block = _StageBlock(self, sources, *stage)
-                sources = [*sources, self._put(block, ("stage", number), values)]
-            self.has_last_stage = self._stepper._has_readers
-            if self.has_last_stage:
-                self._put_holders(sources, stages[-1][1])
-            block = CombinationBlock(sources, np.array([traced[key][: len(sources)] for key in after]))
-            for key, values in after.items():
-                self._put(block, key, values)
-
-    def _put_holders(self, sources: Sequence[fd.Function], stage: Stage) -> None:
-        """Record the Functions that hold a stage's parts for the residual."""
-        parts = [stage.old if (part := getattr(stage, name)) is None else part for name in self.holders]
-        get_working_tape().add_block(block := CombinationBlock(sources, np.array(parts)[:, : len(sources)]))
-        for holder in self.holders.values():
-            block.add_output(holder.create_block_variable())
-
-    def _put(self, block: Block, key: Any, values: np.ndarray) -> fd.Function:
-        if not block.get_outputs():
-            get_working_tape().add_block(block)
-        slot = self._slot(key, values)
-        block.add_output(slot.create_block_variable())
+    def _slot(self, key: Any, values: np.ndarray) -> fd.Function:
+        """Return a Function with these values. If it had others, it is a new constant of the tape."""
+        if key not in self.slots:
+            self.slots[key] = fd.Function(self.model.state.function_space())
+        slot = self.slots[key]
+        if on_any_rank(slot.comm, not np.array_equal(values_of(slot), values)):
+            write_values(slot, values)
+            slot.create_block_variable()
         return slot
+
+    def _put_balanced_stages(self, step: StepRecord, sources: Sequence[fd.Function]) -> None:
+        """Record what forces and fluxes read."""
+
+        def arrays(stages: Sequence[SolvedStage]) -> dict[Any, np.ndarray]:
+            found: dict[Any, np.ndarray] = {}
+            for number, solved in enumerate(stages):
+                parts = {"state": solved.state, **self.equations.forms.arrays_of(solved.stage)}
+                found |= {("balanced", number, name): values for name, values in parts.items()}
+            return found
+
+        self._combine(sources, arrays(step.balanced_stages(step.traced)), arrays(step.balanced_stages(step.course)))
+        self.balanced_step = step
+
+    def _combine(
+        self, sources: Sequence[fd.Function], weights: Mapping[Any, np.ndarray], values: Mapping[Any, np.ndarray]
+    ) -> None:
+        rows = np.array([weights[key][: len(sources)] for key in values])
+        self._put(CombinationBlock(sources, rows), values)
+
+    def _put(self, block: Block, outputs: Mapping[Any, np.ndarray]) -> list[fd.Function]:
+        get_working_tape().add_block(block)
+        slots = [self._slot(key, values) for key, values in outputs.items()]
+        for slot in slots:
+            block.add_output(slot.create_block_variable())
+            note_values(slot)
+        return slots
 
 
 class _StageBlock(ReplayedBlock):
-    def __init__(self, tape: _StepperTape, sources: Sequence[fd.Function], start_time: float, stage: Stage) -> None:
-        parts = {name: part[: len(sources)] for name in _PARTS if (part := getattr(stage, name)) is not None}
-        used = np.flatnonzero(np.any([*parts.values()], axis=0)).tolist()
+    """`tied` is the block variable of the step's first state, if the step also reads what came before that."""
+
+    def __init__(self, tape: _StepperTape, sources: Sequence[fd.Function], traced: SolvedStage, tied: Any) -> None:
+        parts = {"old": traced.stage.old, **tape.equations.forms.arrays_of(traced.stage)}
+        used = np.flatnonzero(np.any([weights[: len(sources)] for weights in parts.values()], axis=0)).tolist()
         super().__init__(tape.model.mesh, [sources[i] for i in used], tape.data, tape.model.bcs, tape.scratch)
-        self._tape, self._start_time, self._stage = tape, start_time, dataclasses.replace(stage, guess=None)
+        self._tape = tape
+        self._traced = traced
+        self._tied = tied
         self._weights = {name: weights[used] for name, weights in parts.items()}
 
     def _filled(self, sources: list[np.ndarray]) -> Stage:
+        if self._tied is not None and self._tied.is_control:
+            raise InputError(
+                "the control is a state in the middle of a run, but the scheme also reads the steps before it, which "
+                "another state would not have. Call stepper.restart() where you make the Control."
+            )
         parts: dict[str, Any] = {name: combination(weights, sources) for name, weights in self._weights.items()}
-        return dataclasses.replace(self._stage, **parts)
+        return dataclasses.replace(self._traced.stage, **parts)
 
     def compute(self, sources: list[np.ndarray]) -> Any:
-        values = self._tape.equations.solve(self._start_time, self._filled(sources))
+        values = self._tape.equations.solve(self._traced.start_time, self._filled(sources))
         return backend.as_checkpoint(holding(self._tape.model.state.function_space(), values))
 
     def differentiate(self, sources: list[np.ndarray], output: Any, seed: Any, wanted: list[int]) -> list[np.ndarray]:
         tape = self._tape
-        tape.equations.pose(self._start_time, self._filled(sources))
+        tape.equations.pose(self._traced.start_time, self._filled(sources))
         write_values(tape.model.state, output)
-        tape.adjoint.solve(tape.denormalize(values_of(seed)))
-        holders = dict(zip(_PARTS, tape.equations.functions, strict=True))
-        needed = self._weights if any(index < len(sources) for index in wanted) else ()
-        by_part = {name: tape.adjoint.by(holders[name]) for name in needed}
-        return [
-            combination([self._weights[name][index] for name in by_part], [*by_part.values()])
-            if index < len(sources)
-            else tape.adjoint.by(self.function_at(index))
-            for index in wanted
-        ]
+        load = tape.denormalize(values_of(seed))
+        tape.adjoint.solve(load)
+        by_part = self._by_parts(load) if any(index < len(sources) for index in wanted) else {}
+
+        def by_source(index: int) -> np.ndarray:
+            return combination([self._weights[name][index] for name in by_part], list(by_part.values()))
+
+        return [by_source(i) if i < len(sources) else tape.adjoint.by(self.function_at(i)) for i in wanted]
+
+    def _by_parts(self, load: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the derivatives by the stage's arrays. A solve leaves the null part of `old` as it is."""
+        adjoint = self._tape.adjoint
+        by_part = {name: adjoint.by(holder) for name, holder in self._tape.equations.forms.holders.items()}
+        by_part["old"] = by_part.get("old", 0) + adjoint.solver.null_part(load)
+        return by_part

@@ -8,7 +8,8 @@ from firedrake.petsc import PETSc
 from pyadjoint import Block, get_working_tape
 
 from firedrake_lps import backend
-from firedrake_lps.analysis.adjoints.blocks import ReplayedBlock, holding
+from firedrake_lps.analysis.adjoints.blocks import ReplayedBlock
+from firedrake_lps.assembly.arrays import holding
 
 
 def apply(function: Callable[..., None], matrix: PETSc.Mat, source: fd.Function, target: fd.Function) -> None:

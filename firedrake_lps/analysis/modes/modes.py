@@ -16,7 +16,7 @@ from firedrake_lps.errors import InputError, import_extra, require_integer
 from firedrake_lps.memory import require_memory
 from firedrake_lps.models.model import Model
 from firedrake_lps.solvers.failure import ConvergenceError
-from firedrake_lps.solvers.model_solver import problem_size
+from firedrake_lps.solvers.recovery import problem_size
 
 _LARGEST_RESIDUAL = 1e-6
 _NUDGE = 1e-6  # of the fastest rate: how far the shift moves if it is an eigenvalue itself
@@ -74,11 +74,11 @@ def eigenmodes(
         try:
             found = _nearest(pencil, count, near, near, options_prefix)
         except ConvergenceError:
-            backend.release_memory(model.mesh.comm)
+            backend.release_memory(model.mesh.comm, size.unknowns)
             found = _nearest(pencil, count, near, near + _NUDGE * pencil.rate, options_prefix)
         modes = [_mode(model, pencil, value, x.conj() if adjoint else x, residual) for value, x, residual in found]
     del pencil
-    backend.release_memory(model.mesh.comm)
+    backend.release_memory(model.mesh.comm, size.unknowns)
     return modes
 
 

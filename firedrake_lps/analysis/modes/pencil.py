@@ -13,7 +13,7 @@ from firedrake_lps.assembly.arrays import write_values
 from firedrake_lps.assembly.conditions import constrained_rows, set_mask
 from firedrake_lps.assembly.matrices import MatrixAssembler, MatrixFreeOperator
 from firedrake_lps.errors import InputError
-from firedrake_lps.models.model import Model
+from firedrake_lps.models.model import Model, essential_bcs
 from firedrake_lps.models.placeholders import Lagged, Rate, placeholders, substitute
 from firedrake_lps.projection.algebra import action, derivative, replace
 from firedrake_lps.projection.forms import LPSForm
@@ -41,10 +41,10 @@ class Pencil:
         if not placeholders(model.residual, Rate):
             raise InputError("the residual has no time derivative, so it has no modes. Write it with lps.Dt(u).")
         state, space = model.state, model.state.function_space()
-        self.layout, self.fixed = FieldLayout(space), constrained_rows(space, model.bcs)
+        self.layout, self.fixed = FieldLayout(space), constrained_rows(space, essential_bcs(model))
         rate = fd.Function(space)
         residual = substitute(substitute(model.residual, Lagged, state), Rate, rate)
-        self.stiffness, self.mass = (_sparse(derivative(residual, x), model.bcs) for x in (state, rate))
+        self.stiffness, self.mass = (_sparse(derivative(residual, x), essential_bcs(model)) for x in (state, rate))
         set_mask(free := backend.vector_layout(space), self.fixed)
         self.mass.diagonalScale(free, free)
         self._indirect = _indirect_products(residual, (state, rate), transposed)

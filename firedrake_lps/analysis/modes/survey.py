@@ -13,8 +13,9 @@ from firedrake_lps.meshes.patches import cell_vertices
 from firedrake_lps.meshes.sampling import sample
 from firedrake_lps.models.model import Model
 from firedrake_lps.parallel import on_root
+from firedrake_lps.pixels import is_slender, pixel_centres
 
-_SAME = 1e-7  # of a value's size
+_SAME = 1e-7  # of the largest value
 _PIXELS = 100_000
 
 
@@ -22,15 +23,20 @@ def leading_modes(model: Model, count: int, frequencies: Iterable[float]) -> lis
     """Return the `count` nearest to each angular frequency, fastest growing first, and without their conjugates."""
     found: list[Mode] = []
     for frequency in frequencies:
-        known = np.array([mode.value for mode in found])
-        for mode in eigenmodes(model, count, 1j * frequency):
-            value = mode.value
-            if value.imag < -_SAME * abs(value):
-                mode = Mode(value := value.conjugate(), mode.real, mode.imag.assign(-mode.imag), mode.residual)
-                known = np.array([other.value for other in found])
-            if not (abs(known - value) <= _SAME * abs(value)).any():
-                found.append(mode)
+        modes = eigenmodes(model, count, 1j * frequency)
+        scale = max(abs(mode.value) for mode in modes) + abs(frequency)
+        below = [mode for mode in modes if mode.value.imag < -_SAME * scale]
+        above = [mode for mode in modes if not any(mode is other for other in below)]
+        mirrored = [Mode(m.value.conjugate(), m.real, m.imag.assign(-m.imag), m.residual) for m in below]
+        for group in (above, mirrored):
+            # A repeated value comes as often as in the one group that has most copies of it.
+            richer = [mode for mode in group if _copies(mode, group, scale) > _copies(mode, found, scale)]
+            found = [mode for mode in found if not _copies(mode, richer, scale)] + richer
     return sorted(found, key=lambda mode: -mode.value.real)
+
+
+def _copies(mode: Mode, modes: Sequence[Mode], scale: float) -> int:
+    return sum(abs(other.value - mode.value) <= _SAME * scale for other in modes)
 
 
 def draw_modes(modes: Sequence[Mode], path: Path) -> None:
@@ -40,9 +46,8 @@ def draw_modes(modes: Sequence[Mode], path: Path) -> None:
     vertices = cell_vertices(mesh)
     lower = np.min(mesh.comm.allgather(vertices.min(axis=(0, 1), initial=np.inf)), axis=0)
     upper = np.max(mesh.comm.allgather(vertices.max(axis=(0, 1), initial=-np.inf)), axis=0)
-    extents = (upper - lower)[:2]
-    counts = np.round(extents * np.sqrt(_PIXELS / extents.prod())).astype(int)
-    axes = [low + (np.arange(n) + 0.5) / n * extent for low, extent, n in zip(lower, extents, counts, strict=False)]
+    axes = pixel_centres(lower[:2], upper[:2], _PIXELS)
+    counts = [len(axis) for axis in axes]
     points = np.stack(np.meshgrid(*axes, *((lower + upper)[2:] / 2)), axis=-1).reshape(-1, len(lower))
     distances, values = sample(fd.Function(field), points[: len(points) * (mesh.comm.rank == 0)])
     values[distances > 1e-8] = np.nan
@@ -64,4 +69,5 @@ def _draw(modes: Sequence[Mode], image: np.ndarray, lower: np.ndarray, upper: np
     for component, name in enumerate("uv"):
         axes[name].imshow(image[..., component], origin="lower", extent=extent, cmap="RdBu_r", vmin=-size, vmax=size)
         axes[name].set(title=f"its real part, {name}", facecolor="grey")
+        axes[name].set_aspect("auto" if is_slender((upper - lower)[:2]) else "equal")
     return figure

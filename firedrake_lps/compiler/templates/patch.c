@@ -1,35 +1,46 @@
-/* The work on one patch, or on a batch of them. Large arrays are static because high degrees would overflow the stack. */
+/* The work on one batch: a patch in each SIMD lane, one child at a time. Needs lanes.h. */
 
-#define LANES $lanes
-#define CHILDREN $children /* this many lanes in a row are one patch */
+#define CHILDREN $children
 #define POINTS $points
-#define ROW (POINTS | 1) /* odd, or rows of 64 points would all compete for one set of the cache */
-#define DIMENSION $dimension
+#define ROW $row
 
-$headers
+/* The functions of the libraries. */
+$imports
 
-$functions
+struct work {
+    $arrays
+};
 
-static void $name($arguments)
+static inline void $name(struct work *restrict work, $arguments)
 {
-    static lanes jets[$jet_count][ROW], operands[$operand_count][ROW], kept[$kept_count][ROW];
-    static lanes results[$result_count][ROW], measure[POINTS];
+    /* What depends on a cell's shape alone is computed at one point if all patches are affine. */
+    const int shape_points = $is_affine ? 1 : POINTS, shape_mask = $is_affine ? 0 : -1;
+    $prologue
 
-    /* Reference values and derivatives of the coefficients. */
-    $evaluate
+    FOR(child, CHILDREN) {
+        /* Reference values and derivatives of the coefficients. */
+        $evaluate
 
-    /* What is the same at every point of a cell. */
-    $per_cell
-
-    /* The operands whose fluctuation is needed. */
-    FOR(q, POINTS) {
-        $before_projection
+        $per_cell
+        FOR(q, shape_points) {
+            $per_shape
+        }
+        FOR(q, POINTS) {
+            $per_point
+        }
+        $after_points
     }
-    $project
 
-    /* The integrand, or its factor of each test and trial jet. */
-    FOR(q, POINTS) {
-        $after_projection
+#if $has_projections
+    /* The moments are complete. Now comes all that depends on the projections. */
+    $solve
+    FOR(child, CHILDREN) {
+        $evaluate_projections
+        FOR(q, POINTS) {
+            $per_projected_point
+        }
+        $after_projected_points
     }
-    $finish
+#endif
+    $epilogue
 }

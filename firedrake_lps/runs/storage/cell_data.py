@@ -10,7 +10,6 @@ import finat
 import firedrake as fd
 import h5py
 import numpy as np
-from scipy.spatial import KDTree
 
 from firedrake_lps import backend
 from firedrake_lps.assembly.arrays import values_of, write_values
@@ -18,8 +17,10 @@ from firedrake_lps.backend import Mesh, Space
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.meshes import reference
 from firedrake_lps.meshes.patches import cell_vertices
+from firedrake_lps.neighbours import search_tree
 from firedrake_lps.parallel import Comm, on_any_rank, share_of
 from firedrake_lps.runs.storage import samples
+from firedrake_lps.runs.storage.formats import Format
 from firedrake_lps.runs.storage.rows import read_rows, write_rows
 
 _TOLERANCE = 1e-7  # of a cell's size
@@ -55,12 +56,12 @@ class CellData:
             dataset = write_rows(group, f"functions/{name}", nodal.dat.data_ro.reshape(-1, space.block_size), comm)
             dataset.attrs["layout"] = np.bytes_(layouts[kind])
 
-    def read(self, group: h5py.Group, functions: Mapping[str, fd.Function], version: int) -> Callable[[], None]:
+    def read(self, group: h5py.Group, functions: Mapping[str, fd.Function], file_format: Format) -> Callable[[], None]:
         """Read from a file that each rank has opened for itself; return the step that changes the Functions."""
         rows, stored = _match_cells(
             group.get("first_cell_vertices", group["cell_vertices"]), self._vertices, self._comm
         )
-        is_raw = samples.has_point_values if version == 1 else samples.is_nodal
+        is_raw = samples.is_nodal if file_format.samples_mapped_elements else samples.has_point_values
         stored_nodes: dict[Any, np.ndarray] = {}
         loaded = []
         for name, function in functions.items():
@@ -92,10 +93,10 @@ class CellData:
                 f"cannot resume: the nodes of {name} are not where the checkpoint's are. Either its element differs, "
                 "or its nodes depend on the partition; then resume on as many ranks as wrote the checkpoint."
             )
-        nodes = np.zeros(space.node_set.total_size, dtype=np.int64)
+        nodes = np.zeros(backend.local_node_count(space), dtype=np.int64)
         cell_nodes = read_rows(layout["cell_nodes"], rows, self._comm)
         nodes[space.cell_node_list[: len(own)]] = np.take_along_axis(cell_nodes, places, 1)
-        return nodes[: space.node_set.size]
+        return nodes[: backend.owned_node_count(space)]
 
 
 def obstacle(space: Space) -> str | None:
@@ -128,7 +129,7 @@ def _match_cells(dataset: h5py.Dataset, own: np.ndarray, comm: Comm) -> tuple[np
         raise CheckpointError(f"the mesh differs: the checkpoint has {len(dataset)} cells, this one has {count}")
     centres, tolerance = own.mean(axis=1), _tolerances(own)
     candidates, positions = _stored_cells_near(dataset, centres, tolerance.max(initial=0), comm)
-    distance, nearest = KDTree(positions).query(centres, distance_upper_bound=tolerance.max(initial=0))
+    distance, nearest = search_tree(positions).query(centres, distance_upper_bound=tolerance.max(initial=0))
     rows = np.where(distance <= tolerance, np.append(candidates, -1)[nearest], -1)
     stored = read_rows(dataset, np.maximum(rows, 0), comm)
     if on_any_rank(comm, (rows < 0).any() or _are_apart(own, stored, _match_nodes(own, stored), own)):

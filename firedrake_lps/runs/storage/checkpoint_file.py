@@ -2,7 +2,6 @@
 
 import json
 import logging
-import re
 import struct
 from pathlib import Path
 from typing import Any
@@ -14,21 +13,12 @@ from firedrake_lps.errors import CheckpointError
 from firedrake_lps.parallel import ALONE, Comm, log, on_root
 from firedrake_lps.runs.storage import checksum
 from firedrake_lps.runs.storage.folder import RunFolder
+from firedrake_lps.runs.storage.formats import FORMAT_VERSION, upgraded
 from firedrake_lps.runs.storage.plain import to_json
 
-FORMAT_VERSION = 2
 GROUP = "firedrake_lps"
 
-_OWN_GROUPS = ("earlier", "averages", "coefficients", "state", "conditions", "mesh")  # beside the fields
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-
-
-def name_in_file(name: str, version: int = FORMAT_VERSION) -> str:
-    """Return a user's name as one part of an HDF5 path. Format 1 took names as they were."""
-    if version == 1:
-        return name
-    awkward = rf"[%/\x00\ud800-\udfff]|^(?=(\.+|{'|'.join(_OWN_GROUPS)})\Z)."
-    return re.sub(awkward, lambda match: f"%{ord(match[0]):02X}", str(name)) or "%"
 
 
 def seal(path: Path, metadata: dict[str, Any], comm: Comm) -> None:
@@ -45,7 +35,7 @@ def seal(path: Path, metadata: dict[str, Any], comm: Comm) -> None:
 
 
 def read_metadata(path: Path, comm: Comm = ALONE) -> dict[str, Any]:
-    """Return a checkpoint's metadata, or raise a `CheckpointError` that says what is wrong with the file."""
+    """Return a checkpoint's metadata in today's layout, or raise a `CheckpointError` that says what is wrong."""
     # HDF5 itself can crash on a damaged file, so it sees none before the checksum has.
     if not checksum.matches(path, *on_root(comm, lambda: _size_and_trailer(path)), comm):
         raise CheckpointError(f"{path} is damaged: its checksum does not match")
@@ -53,7 +43,7 @@ def read_metadata(path: Path, comm: Comm = ALONE) -> dict[str, Any]:
     def read() -> dict[str, Any]:
         with h5py.File(path, "r", locking=False) as file:
             _require_known_format(path, file)
-            return json.loads(file[GROUP]["metadata"][()]) | {"format": int(file[GROUP].attrs["format_version"])}
+            return upgraded(json.loads(file[GROUP]["metadata"][()]), int(file[GROUP].attrs["format_version"]))
 
     return on_root(comm, read)
 
@@ -91,7 +81,10 @@ def newest_usable(folder: RunFolder, comm: Comm = ALONE) -> tuple[Path, dict[str
                 log(comm, logging.WARNING, f"{problem}; using {path.name} instead")
             return path, metadata
     if problems:
-        raise CheckpointError(f"{folder.path} has no usable checkpoint: " + "; ".join(problems))
+        raise CheckpointError(
+            f"{folder.path} has no usable checkpoint: {'; '.join(problems)}. "
+            "Put a copy of one back, or choose another output folder."
+        )
     return None
 
 

@@ -14,6 +14,14 @@ from firedrake_lps.runs.storage.plain import to_json
 PathLike = str | os.PathLike[str]
 STOP_REASON = "the STOP file"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_SUMMARY_TYPES: dict[str, Any] = {
+    "status": str,
+    "reason": str,
+    "step": int,
+    "t_end": int | float,
+    "command": dict,
+    "settings": dict,
+}
 
 
 class RunFolder:
@@ -50,18 +58,19 @@ class RunFolder:
         found = [path for path in self.checkpoint_folder.glob("step_*.h5") if re.fullmatch(r"step_\d+", path.stem)]
         return sorted(found, key=lambda path: int(path.stem[5:]), reverse=True)
 
-    def superseded_history(self) -> Path:
-        """Return an unused name for rows that a resume takes out of the history."""
-        names = (self.path / f"history.superseded-{number}.csv" for number in itertools.count(1))
+    def unused_history(self, kind: str) -> Path:
+        """Return an unused name for what a resume takes out of the history."""
+        names = (self.path / f"history.{kind}-{number}.csv" for number in itertools.count(1))
         return next(name for name in names if not name.exists())
 
     def read_summary(self) -> dict[str, Any]:
-        """Return the summary, or nothing if it is missing or damaged."""
+        """Return the summary, less what is missing, null or damaged."""
         try:
             summary = json.loads(self.summary.read_bytes())
         except (OSError, ValueError):
             return {}
-        return summary if isinstance(summary, dict) else {}
+        entries = summary.items() if isinstance(summary, dict) else ()
+        return {name: value for name, value in entries if isinstance(value, _SUMMARY_TYPES.get(name, object))}
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         """Replace the summary. NaN and infinity become null."""

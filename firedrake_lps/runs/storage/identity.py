@@ -10,6 +10,7 @@ import numpy as np
 
 from firedrake_lps import backend
 from firedrake_lps.assembly.arrays import values_of, write_values
+from firedrake_lps.assembly.conditions import impose
 from firedrake_lps.assembly.vectors import VectorAssembler
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.models.model import Model
@@ -27,18 +28,17 @@ _PROBES = {f"t0 + {offset}": (offset, 1.0) for offset in (0.0, _LATER)}
 _PROBES |= {f"size 1e{power}": (_LATER, 10.0**power) for power in range(-12, 13, 3) if power}
 
 
-def settings_of(stepper: TimeStepper, extra: Mapping[str, Any]) -> dict[str, Any]:
+def settings_of(stepper: TimeStepper) -> dict[str, Any]:
     """Return the problem's named settings, as they read back from JSON."""
     model = stepper.model
     settings = {
         **model.settings(),
         "scheme": stepper.scheme.name,
-        "dt": stepper._requested_dt,
-        "cells": int(model.mesh.comm.allreduce(model.mesh.cell_set.size)),
+        "dt": stepper.requested_dt,
+        "cells": backend.cell_count(model.mesh),
         "unknowns": int(model.state.function_space().dim()),
         "spaces": {name: _describe(field.function_space()) for name, field in model.fields.items()},
         "initial constants": {name: constant.values().tolist() for name, constant in model.constants().items()},
-        **extra,
     }
     return json.loads(to_json(settings))
 
@@ -48,7 +48,7 @@ def _describe(space: backend.Space) -> str:
     return f"{space.block_size} x degree {degree}, {size} functions per {space.mesh().ufl_cell().cellname}"
 
 
-class Response:
+class Fingerprint:
     """How the boundary conditions and the residual act on a fixed smooth state: values and their scales.
 
     That tells a changed forcing, condition or term, however it was written, and does not depend
@@ -67,7 +67,7 @@ class Response:
         for label, probe in self._probed(_PROBES):
             equations = values_of(self._residual())
             for bc in model.bcs:
-                bc.apply(model.state)
+                impose(bc, model.state)
             for name, values in (("boundary conditions", values_of(model.state) - probe), ("equations", equations)):
                 with np.errstate(all="ignore"):
                     sums = np.nan_to_num(np.array([values @ self._weights, np.abs(values) @ self._weights]))
@@ -95,8 +95,9 @@ class Response:
     def differences(self, metadata: Mapping[str, Any]) -> list[str]:
         """Return which of the conditions and the equations act otherwise than a checkpoint's."""
         space = self._model.state.function_space()
-        if metadata["format"] == 1 and any(self._is_probed(field) != has_point_values(field) for field in space):
-            return Response(self._model, has_point_values).differences(metadata)
+        was_probed = is_nodal if metadata["format"].samples_mapped_elements else has_point_values
+        if any(self._is_probed(field) != was_probed(field) for field in space):
+            return Fingerprint(self._model, was_probed).differences(metadata)
         if (time := metadata.get("response_time", self._time)) != self._time:
             self._measure(time)
         changed = []
@@ -136,10 +137,10 @@ def _probe(model: Model, phase: float, is_probed: Callable[[backend.Space], bool
     return values_of(function)
 
 
-def require_same_problem(stored: Mapping[str, Any], settings: Mapping[str, Any], response: Response) -> None:
+def require_same_problem(stored: Mapping[str, Any], settings: Mapping[str, Any], fingerprint: Fingerprint) -> None:
     """Refuse a checkpoint of other physics or spaces, naming what differs."""
     found = list(_differences(json.loads(to_json(stored["settings"])), settings))
-    found = found or [f"the {kind} or the mesh differ" for kind in response.differences(stored)]
+    found = found or [f"the {kind} or the mesh differ" for kind in fingerprint.differences(stored)]
     if found:
         raise CheckpointError(
             f"cannot resume, because this is another problem than the checkpoint's: {'; '.join(found)}. "

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from firedrake_lps.parallel import Comm, share_of
+from firedrake_lps.pixels import pixel_counts
 from firedrake_lps.runs.storage.checkpoint_file import GROUP
 from firedrake_lps.runs.storage.rows import read_rows
 
@@ -40,15 +41,17 @@ def read_plane(path: Path, name: str, comm: Comm) -> Plane | None:
         if height is not None:
             offset = np.abs(points[..., 2] - height)
             keep = offset <= offset.min(axis=1, keepdims=True) + 1e-9 * sizes[:, None]
-        extents, spacing = (upper - lower)[:2], 1e-4 * min(comm.allgather(sizes.min(initial=np.inf)))
+        spacing = 1e-4 * np.min(comm.allgather(np.ptp(vertices[..., :2], axis=1).min(axis=0, initial=np.inf)), axis=0)
+        extents = (upper - lower)[:2]
+        spacing = np.maximum(spacing, 1e-12 * extents.max())  # a cell of a surface may stand on edge
         if sum(comm.allgather(nodes.size)) > _MOST_NODES:
-            spacing = (extents.prod() / _MOST_NODES) ** (1 / len(extents))
+            spacing = extents / pixel_counts(extents, _MOST_NODES)
 
         def distinct(points: np.ndarray) -> np.ndarray:
             order = np.argsort(np.minimum(points - lower[:2], upper[:2] - points).sum(axis=1))  # keeps the outline
             return order[np.unique(((points[order] - lower[:2]) / spacing).round(), axis=0, return_index=True)[1]]
 
-        reach = np.broadcast_to(np.maximum(0.6 * sizes[:, None], 1.5 * spacing), nodes.shape)[keep]
+        reach = np.broadcast_to(np.maximum(0.6 * sizes[:, None], 1.5 * spacing.max()), nodes.shape)[keep]
         first = distinct(points := points[keep][:, :2])
         parts = comm.gather((points[first], read_rows(dataset, nodes[keep][first], comm), reach[first]))
     if parts is None:

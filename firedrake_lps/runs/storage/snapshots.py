@@ -2,6 +2,7 @@
 
 import html
 import re
+import shutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ import h5py
 import numpy as np
 
 from firedrake_lps import backend
+from firedrake_lps.meshes.transfer import resample
 from firedrake_lps.parallel import Comm, on_root
 from firedrake_lps.runs.storage.folder import require_room
 from firedrake_lps.runs.storage.rows import write_rows
@@ -25,9 +27,12 @@ class Format:
     ----------
     write
         Takes a path without a suffix, and returns the file that the index is to name.
+    files
+        Regular expressions for such a file within ``fields/``, whose group is the step.
     """
 
     write: Callable[[Path, Mapping[str, fd.Function], Comm], Path]
+    files: tuple[str, ...]
     index: str
     head: str
     entry: str
@@ -39,13 +44,17 @@ def _write_vtu(stem: Path, fields: Mapping[str, fd.Function], comm: Comm) -> Pat
     own_index = stem.with_suffix(".pvd")
     on_root(comm, lambda: stem.mkdir(parents=True, exist_ok=True))
     named = [fd.Function(field.function_space(), val=field.dat, name=_as_xml(name)) for name, field in fields.items()]
-    fd.VTKFile(own_index, comm=comm).write(*named)
+    backend.write_vtu(own_index, named, comm, resample)
     comm.barrier()
 
     def listed_file() -> Path:
         (entry,) = ElementTree.parse(own_index).iter("DataSet")
         own_index.unlink()
-        return stem.parent / entry.attrib["file"]
+        file = stem.parent / entry.attrib["file"]
+        if comm.size == 1:  # a single piece needs no folder
+            file = file.replace(stem.with_suffix(".vtu"))
+            shutil.rmtree(stem)
+        return file
 
     return on_root(comm, listed_file)
 
@@ -58,7 +67,7 @@ def _as_xml(name: str) -> str:
 
 def _write_vtkhdf(stem: Path, fields: Mapping[str, fd.Function], comm: Comm) -> Path:
     """Write one unstructured grid, in which each rank with cells has a partition."""
-    path, (grid, values) = stem.with_suffix(".vtkhdf"), backend.vtk_arrays(list(fields.values()), comm)
+    path, (grid, values) = stem.with_suffix(".vtkhdf"), backend.vtk_arrays(list(fields.values()), comm, resample)
     datasets = {
         "NumberOfPoints": np.array([len(grid["points"])]),
         "NumberOfCells": np.array([len(grid["types"])]),
@@ -84,6 +93,7 @@ def _write_vtkhdf(stem: Path, fields: Mapping[str, fd.Function], comm: Comm) -> 
 FORMATS = {
     "vtu": Format(
         _write_vtu,
+        (r"step_(\d+)\.vtu", r"step_(\d+)/step_\1_0\.vtu", r"step_(\d+)/step_\1_0\.pvtu"),
         "fields.pvd",
         '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n',
         '<DataSet timestep="{t!r}" file="{file}"/>\n',
@@ -92,6 +102,7 @@ FORMATS = {
     ),
     "vtkhdf": Format(
         _write_vtkhdf,
+        (r"step_(\d+)\.vtkhdf",),
         "fields.vtkhdf.series",
         '{"file-series-version": "1.0", "files": [\n',
         '{{"time": {t!r}, "name": "{file}"}}\n',

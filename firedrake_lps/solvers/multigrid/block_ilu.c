@@ -11,7 +11,6 @@
 
 #define SIZE $size
 #define WIDTH $width
-#define LANES $lanes
 #define BLOCK (SIZE * SIZE)
 #define SPARE 8          /* slots for the fill-in, which is dropped; with one, each sum would wait for the last */
 #define LARGEST_HALF 256 /* the inverse of a larger entry would lose its digits in half precision */
@@ -98,38 +97,32 @@ static void choose_units(Factors *f, const double *values, size_t count, int str
     }
 }
 
-INLINE void add_lanes(Factors *f, const double *matrices, const int *nodes, int count, const double *presence, int lanes)
+/* The sink of the compiler's matrix_kernel.py. */
+void add_matrices(Factors *f, const double *matrices, const int *nodes, int count, const double *presence)
 {
-    if (f->units[0] == 0) choose_units(f, matrices, count * count, lanes);
+    if (f->units[0] == 0) choose_units(f, matrices, count * count, LANES);
     double units[BLOCK];
     FOR(j, SIZE) FOR(i, SIZE) units[j * SIZE + i] = f->units[i] * f->units[j];
-    FOR(a, count) FOR(l, lanes) if (!presence || presence[l]) {
-        const double *values = matrices + (size_t)a * count * BLOCK * lanes + l;
-        const int node = nodes[a * lanes + l];
+    FOR(a, count) FOR(l, LANES) if (presence[l]) {
+        const double *values = matrices + (size_t)a * count * BLOCK * LANES + l;
+        const int node = nodes[a * LANES + l];
         if (f->has_border_row[node]) {
             PetscInt columns[count], row = node;
             double rows[SIZE][count][SIZE];
             FOR(b, count) {
-                columns[b] = nodes[b * lanes + l];
-                FOR(j, SIZE) FOR(i, SIZE) rows[i][b][j] = values[(b * BLOCK + j * SIZE + i) * lanes];
+                columns[b] = nodes[b * LANES + l];
+                FOR(j, SIZE) FOR(i, SIZE) rows[i][b][j] = values[(b * BLOCK + j * SIZE + i) * LANES];
             }
             PetscCallAbort(PETSC_COMM_SELF,
                            MatSetValuesBlockedLocal(f->border, 1, &row, count, columns, rows[0][0], ADD_VALUES));
         } else if (f->blocks) {
             const int *slot = slots_of(f, f->row_of[node]);
             FOR(b, count) {
-                float *entries = block_at(f, slot[f->row_of[nodes[b * lanes + l]]]);
-                FOR(k, BLOCK) entries[k] += (float)(values[(b * BLOCK + k) * lanes] * units[k]);
+                float *entries = block_at(f, slot[f->row_of[nodes[b * LANES + l]]]);
+                FOR(k, BLOCK) entries[k] += (float)(values[(b * BLOCK + k) * LANES] * units[k]);
             }
         }
     }
-}
-
-/* The sink of the compiler's matrix.h. */
-void add_matrices(Factors *f, const double *matrices, const int *nodes, int count, const double *presence)
-{
-    if (presence) add_lanes(f, matrices, nodes, count, presence, LANES);
-    else add_lanes(f, matrices, nodes, count, NULL, 1);
 }
 
 PetscErrorCode copy_border(Factors *f, const int *border_nodes, Mat border)

@@ -16,12 +16,13 @@ from firedrake_lps.assembly.conditions import constrained_rows
 from firedrake_lps.assembly.matrices import MatrixAssembler
 from firedrake_lps.assembly.workload import Workload
 from firedrake_lps.backend import Parameters
+from firedrake_lps.compiler.line_kernel import line_loop
 from firedrake_lps.compiler.matrix_kernel import MatrixKernel
 from firedrake_lps.meshes.node_blocks import NodeBlocks
-from firedrake_lps.meshes.patches import LANES, Patches
 from firedrake_lps.projection.forms import LPSForm
-from firedrake_lps.solvers.multigrid.subdomain import Border, Subdomain
+from firedrake_lps.solvers.multigrid.subdomain import Border, Stencil, Subdomain
 
+_OVERLAP = 2  # layers of cells
 _COUNTS = ("rows", "owned_entries", "entries", "may_halve", "is_half")
 _POINTERS = ("border", "has_border_row", "units", "lower_start", "upper_start", "nodes", "blocks", "work", "row_of")
 _POINTERS += ("place", "scales", "scaled", "slots")  # type: ignore[assignment]
@@ -29,6 +30,19 @@ _POINTERS += ("place", "scales", "scaled", "slots")  # type: ignore[assignment]
 
 class _Factors(ctypes.Structure):
     _fields_ = (*((name, ctypes.c_int) for name in _COUNTS), *((name, ctypes.c_void_p) for name in _POINTERS))
+
+
+def _width(size: int) -> int:
+    """Return the length of the SIMD vector that holds a block's column."""
+    return max(4, 1 << (size - 1).bit_length())
+
+
+def smoother_library(space: backend.Space) -> backend.Library:
+    """Begin to compile the smoother for the blocks of a space. Collective."""
+    size = sum(field.block_size for field in space)
+    template, header = (resources.files(__package__).joinpath(n).read_text() for n in ("block_ilu.c", "blocks.h"))
+    source = string.Template(template).substitute(blocks=header, size=size, width=_width(size))
+    return backend.Toolchain.of(space.comm).library(source)
 
 
 class NodeBlockILU:
@@ -40,6 +54,8 @@ class NodeBlockILU:
         A bilinear form. If it has two-level terms, all fields need one element, and the stencil is that of the patches.
     fill
         Whether to keep the first level of fill-in.
+    on_lines
+        Whether to factorize the sparse stand-in of `line_loop`, for a form with no LPS terms.
     may_halve
         Whether the finished factors may be rounded to half precision.
     """
@@ -51,27 +67,27 @@ class NodeBlockILU:
         parameters: Parameters = None,
         *,
         fill: bool = False,
+        on_lines: bool = False,
         may_halve: bool = True,
     ) -> None:
         space = form.arguments()[0].function_space()
-        blocks, self._work = NodeBlocks(space), Workload(form, parameters, batched=not form._couples_cells)
-        self._size, self._width = blocks.size, max(4, 1 << (blocks.size - 1).bit_length())
-        template, header = (resources.files(__package__).joinpath(n).read_text() for n in ("block_ilu.c", "blocks.h"))
-        source = string.Template(template).substitute(blocks=header, size=self._size, width=self._width, lanes=LANES)
-        self._library = backend.compile_library(source, space.comm)
+        blocks = NodeBlocks(space)
+        self._work = Workload(form, parameters, at_nodes_of=backend.scalar_element(blocks.host) if on_lines else None)
+        self._size, self._width = blocks.size, _width(blocks.size)
+        self._library = smoother_library(space).symbols
 
         remainder = self._work.remainder
         self._remainder = None if remainder is None else MatrixAssembler(LPSForm(remainder), parameters=parameters)
-        used = [kernel.writer.patches for kernel in self._work.kernels if form._couples_cells]
-        widest = max([Patches.of(backend.mesh_of(space), "cell"), *used], key=lambda patches: patches.children)
-        self._border = Border(space, blocks, widest, self._remainder and self._remainder())
+        self._border = Border(space, blocks, _stencil(form, blocks, on_lines), self._remainder and self._remainder())
         self._factors = _Factors(owned_entries=(blocks.entries >= 0).sum(), may_halve=may_halve)
         self._factors.border = self._border.petsc.handle
         self._arrays: dict[str, np.ndarray] = {}
         self._share(has_border_row=self._border.has_row, units=np.zeros(self._size))
         sink = ctypes.cast(self._library.add_matrices, ctypes.c_void_p).value or 0, ctypes.addressof(self._factors)
-        make_loop = MatrixKernel.patch_loop if form._couples_cells else MatrixKernel.cell_loop
-        self._loops = [make_loop(MatrixKernel(kernel), blocks, sink) for kernel in self._work.kernels]
+        self._loops = [
+            line_loop(kernel, blocks, sink) if on_lines else MatrixKernel(kernel).block_loop(blocks, sink)
+            for kernel in self._work.kernels
+        ]
         if space.comm.size > 1 or remainder is not None:
             self._assemble()  # of the border alone, to learn its pattern
         else:
@@ -84,7 +100,7 @@ class NodeBlockILU:
         pattern, rows = subdomain.pattern(), subdomain.count
         node_of = reverse_cuthill_mckee(pattern, symmetric_mode=True) if rows else np.arange(0)
         # The nodes inside a cell or patch come first: eliminating them causes no fill, so that step is exact.
-        is_shared = np.diff(pattern.indptr) > self._border.groups.shape[1]
+        is_shared = np.diff(pattern.indptr) > self._border.stencil.groups.shape[1]
         node_of = node_of[np.argsort(is_shared[node_of], kind="stable")]
         row_of = np.argsort(node_of).astype(np.int32)
         pattern = pattern[node_of]
@@ -150,3 +166,10 @@ class NodeBlockILU:
         self._subdomain.gather(x)
         with backend.writing(y) as values:
             self._call("sweep", x.array_r, self._subdomain.ghost_values.array_r, values)
+
+
+def _stencil(form: LPSForm, blocks: NodeBlocks, on_lines: bool) -> Stencil:
+    if on_lines:  # without room for what a pressure's pivot makes of two velocities, the factors break down
+        return Stencil(blocks.lines(), _OVERLAP, room=blocks.squares())
+    wide = [term.patches for term in form.terms if term.patches.children > 1]
+    return Stencil(wide[0].numbering(blocks.host)[0], _OVERLAP // 2) if wide else Stencil(blocks.cell_nodes, _OVERLAP)

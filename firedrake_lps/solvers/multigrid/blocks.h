@@ -7,14 +7,18 @@
 typedef unsigned short half __attribute__((may_alias));
 typedef float column __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
 
-#if defined(__F16C__) && 1 < SIZE && SIZE <= 4
+#if defined(__F16C__) && 1 < SIZE && SIZE <= 8
 
 #include <immintrin.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #define HAS_HALF 1
+#if WIDTH == 4
 INLINE column load_half_column(const half *entries) { return _mm_cvtph_ps(_mm_loadl_epi64((const void *)entries)); }
+#else
+INLINE column load_half_column(const half *entries) { return _mm256_cvtph_ps(_mm_loadu_si128((const void *)entries)); }
+#endif
 
 /* Round to half precision in place, and give the pages that this frees back to the system. Up to 7 more entries are read. */
 static void halve(float *entries, size_t count)
@@ -34,7 +38,7 @@ static void halve(float *entries, size_t count)
 
 #endif
 
-#if HAS_HALF && defined(__AVX512F__) /* a block fits one register */
+#if HAS_HALF && SIZE <= 4 && defined(__AVX512F__) /* a block fits one register */
 
 typedef __m512 block;
 

@@ -17,8 +17,9 @@ from firedrake_lps.backend import Nullspace, Parameters
 from firedrake_lps.errors import InputError
 from firedrake_lps.meshes.node_blocks import has_node_blocks
 from firedrake_lps.solvers.multigrid import algebraic
-from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU
+from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU, smoother_library
 from firedrake_lps.solvers.multigrid.levels import FEW_RANKS, Level, levels_below
+from firedrake_lps.solvers.parameters import avoid_pord_if_dense
 from firedrake_lps.solvers.pinning import PinnedMatrix, null_vectors
 
 
@@ -40,6 +41,8 @@ class Multigrid:
         given, self._parameters = options.parameters, parameters
         self._has_own_smoother = given.get("mg_levels_pc_type") == "python" and "mg_levels_pc_python_type" not in given
         self._always_fills = int(given.get("mg_levels_pc_factor_levels", 0)) > 0
+        if self._has_own_smoother:
+            smoother_library(finest.space)  # is compiled while the levels are made
         finest = finest.with_fewer_points()
         levels = [finest, *levels_below(finest, may_change_elements=self._has_own_smoother)]
         if len(levels) == 1 or (self._has_own_smoother and not has_node_blocks(finest.space)):
@@ -69,8 +72,10 @@ class Multigrid:
             product = MatrixFreeOperator(level.form, level.bcs, self._parameters)
         self._updates.append(product)
         if self._has_own_smoother:
-            fill = level.needs_fill or self._always_fills
-            smoother = NodeBlockILU(level.for_smoother(), level.bcs, self._parameters, fill=fill)
+            # The lines' fill would be about the cells' own stencil.
+            on_lines = level.can_smooth_on_lines and not self._always_fills
+            fill = level.needs_fill or (self._always_fills and not level.can_smooth_on_lines)
+            smoother = NodeBlockILU(level.for_smoother(), level.bcs, self._parameters, fill=fill, on_lines=on_lines)
             ksp.setOperators(product.petsc)
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(backend.lent(smoother))
@@ -90,6 +95,7 @@ class Multigrid:
             for level in levels[1:]:  # a restricted null vector is no null vector, but it shows where to pin
                 vectors = [_restricted(level.prolongation, vector) for vector in vectors]
             matrix = PinnedMatrix(MatrixAssembler(coarsest.form, coarsest.bcs, parameters=self._parameters), vectors)
+            avoid_pord_if_dense(options, "mg_coarse_", matrix.petsc)
             if coarsest.is_small and ksp.comm.size > FEW_RANKS and options.parameters.get("mg_coarse_pc_type") == "lu":
                 _give_own_options(ksp, options, "mg_gathered_", _on_one_rank(options.parameters, ksp.comm.size))
         ksp.setOperators(matrix.petsc)

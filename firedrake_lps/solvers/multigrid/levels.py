@@ -11,17 +11,19 @@ import ufl
 from firedrake.petsc import PETSc
 
 from firedrake_lps import backend
+from firedrake_lps.assembly.conditions import zero_condition
 from firedrake_lps.backend import Space
 from firedrake_lps.meshes import reference, transfer
 from firedrake_lps.meshes.node_blocks import has_node_blocks
 from firedrake_lps.models.smoothing import Smoothing
 from firedrake_lps.projection.algebra import replace, with_quadrature
-from firedrake_lps.projection.elements import is_enriched, polynomial_degrees
+from firedrake_lps.projection.elements import is_enriched, is_lagrange, polynomial_degrees
 from firedrake_lps.projection.forms import LPSForm
-from firedrake_lps.solvers.multigrid.coarsening import Coarsening, can_coarsen
+from firedrake_lps.solvers.multigrid.coarsening import Coarsening, DegreeCoarsening, MeshCoarsening, can_coarsen
 
 _COARSEST_UNKNOWNS = {1: 4000, 2: 1000, 3: 4000}  # by dimension: below this, one more level costs more than it saves
 _ONE_LEVEL_SHARE = 0.3  # of one-level terms, which loses its projection
+_SEEN_OF_LOWER_DEGREE = 0.1  # by the finer level's terms: the kinks between a patch's cells
 _DIRECT_UNKNOWNS = {1: np.inf, 2: 15_000, 3: 4000}  # by dimension: the most that the coarsest level may factorize
 _GATHERED_UNKNOWNS = 4000  # above these, many ranks go on to linear elements
 FEW_RANKS = 2  # on more, the messages of a small direct solve outweigh its work
@@ -60,15 +62,36 @@ class Level:
         return self.space.comm.size > FEW_RANKS and self.space.dim() > _GATHERED_UNKNOWNS
 
     @property
-    def smooths_true_form(self) -> bool:
-        """Whether the form's own factors are stable and cheap. They save a quarter of the iterations."""
+    def degree(self) -> int:
+        """The highest degree of the fields."""
+        return max(polynomial_degrees(field)[1] for field in self.space)
+
+    @property
+    def has_high_degree(self) -> bool:
+        """Whether its elements are Lagrange's, of a degree above two."""
+        return self.degree > 2 and all(map(is_lagrange, self.space))
+
+    @property
+    def _is_plain_on_quadrilaterals(self) -> bool:
         is_quadrilateral = backend.mesh_of(self.space).ufl_cell().cellname == "quadrilateral"
         return is_quadrilateral and bool(self.form.terms) and is_plain_equal_order(self.space)
 
     @property
+    def smooths_true_form(self) -> bool:
+        """Whether the form's own factors are stable and cheap. They save a quarter of the iterations."""
+        return self._is_plain_on_quadrilaterals and not self.has_high_degree
+
+    @property
+    def can_smooth_on_lines(self) -> bool:
+        """Whether the cells' matrices are so large that only the couplings along their lines of nodes are worth it."""
+        is_large = self.has_high_degree and backend.mesh_of(self.space).topological_dimension == 3
+        element = backend.scalar_element(self.space[0])
+        return is_large and has_one_element(self.space) and reference.nodal_quadrature(element) is not None
+
+    @property
     def needs_fill(self) -> bool:
         """Whether to use ILU(1). It copes with grad-div and with thin cells, but is cheap only in the plane."""
-        return backend.mesh_of(self.space).topological_dimension == 2 and not self.smooths_true_form
+        return backend.mesh_of(self.space).topological_dimension == 2 and not self._is_plain_on_quadrilaterals
 
     def for_smoother(self) -> LPSForm:
         """Return the form to factorize. docs/solvers.md gives the reasons."""
@@ -76,33 +99,44 @@ class Level:
         if self.smooths_true_form:  # which is nearly singular where the excess of a short step rules
             share = (0.1 if degree == 1 else 0.003) * self.excess_share
             return self.form + (share * self.smoothing.excess).unprojected()
+        if self.can_smooth_on_lines:
+            return self.smoothing.smoother + self.form.unprojected()
         is_linear_simplex = is_simplex and degree == 1 and has_one_element(self.space)
         return _relaxed(self.form, 0.15 if is_linear_simplex else self._relaxed_share) + self.smoothing.smoother
 
     @property
     def _relaxed_share(self) -> float:
-        return 1.0 if self.form._couples_cells else _ONE_LEVEL_SHARE
+        return 1.0 if self.form.couples_cells else _ONE_LEVEL_SHARE
 
     def with_fewer_points(self) -> "Level":
         """Integrate exactly only what has constant coefficients. That nearly halves the work."""
-        highest = max(polynomial_degrees(field)[1] for field in self.space)
+        highest = self.degree
         # A tetrahedron's bubbles have so high a degree that only their diffusion is worth integrating exactly.
         has_bubbles = backend.mesh_of(self.space).topological_dimension == 3 and is_enriched(self.space[0])
         limit = 2 * highest - 2 if has_bubbles and highest > 3 else 2 * highest + 1
-        forms = self.discretized, *vars(self.smoothing).values()
-        form, *additions = (with_quadrature(f, lambda degree: min(degree or limit, limit)) for f in forms)
-        return dataclasses.replace(self, discretized=form, smoothing=Smoothing(*additions))
+
+        def reduced(form: LPSForm) -> LPSForm:
+            return with_quadrature(form, lambda degree: min(degree or limit, limit))
+
+        return dataclasses.replace(
+            self, discretized=reduced(self.discretized), smoothing=self.smoothing.mapped(reduced)
+        )
 
     def on_parent(self) -> "Level":
         """Return the same elements on the parent mesh, with that mesh's own patches and weights."""
-        coarsening = Coarsening(backend.mesh_of(self.space))
-        form, *additions = map(coarsening.form, (self.discretized, *vars(self.smoothing).values()))
+        coarsening = MeshCoarsening(backend.mesh_of(self.space), follows=True)
         # What the fine terms see of a coarse function: on simplices nothing, else its derivatives of order k + 1.
         seen = 0 if coarsening.mesh.ufl_cell().is_simplex else 0.5 / 4 ** polynomial_degrees(self.space[-1])[0]
+        return self._coarsened(coarsening, seen)
+
+    def at_lower_degree(self) -> "Level":
+        """Return about half the degree on the same mesh."""
+        return self._coarsened(DegreeCoarsening(self.space), _SEEN_OF_LOWER_DEGREE).with_fewer_points()
+
+    def _coarsened(self, coarsening: Coarsening, seen: float) -> "Level":
+        form, smoothing = coarsening.form(self.discretized), self.smoothing.mapped(coarsening.form)
         bcs, prolongation = coarsening.bcs(self.bcs, coarsening.space(self.space)), coarsening.prolongation(self.space)
-        return Level(
-            form, Smoothing(*additions), bcs, prolongation, coarsening.update, self.is_linear, seen * self.excess_share
-        )
+        return Level(form, smoothing, bcs, prolongation, coarsening.update, self.is_linear, seen * self.excess_share)
 
     def linear(self) -> "Level":
         """Return the smoother's form for linear elements on the same mesh."""
@@ -117,7 +151,7 @@ class Level:
         for bc in self.bcs:
             field, *component = (0,) * (len(space) == 1) + backend.boundary_indices(bc)
             fixed = [offsets[field] + component[0]] if component else range(*offsets[field : field + 2])
-            bcs += [fd.DirichletBC(linear.sub(index), 0, bc.sub_domain) for index in fixed]
+            bcs += [zero_condition(bc, linear.sub(index)) for index in fixed]
         additions = self.smoothing.smoother + self.smoothing.linear_level
         form = replace(_relaxed(self.discretized - self.smoothing.excess, self._relaxed_share) + additions, arguments)
         return Level(form, Smoothing(), bcs, transfer.from_linear(space, linear), is_linear=True).with_fewer_points()
@@ -135,7 +169,9 @@ def levels_below(level: Level, *, may_change_elements: bool) -> Iterator[Level]:
     keeps_elements = not may_be_linear or (bool(level.form.terms) and is_plain_equal_order(level.space))
     is_finest = True
     while is_finest or level.space.dim() > _COARSEST_UNKNOWNS[backend.mesh_of(level.space).topological_dimension]:
-        if (keeps_elements or level.is_linear) and can_coarsen(level.form, level.smoothing.smoother):
+        if may_be_linear and level.has_high_degree:
+            level = level.at_lower_degree()
+        elif (keeps_elements or level.is_linear) and can_coarsen(level.form, level.smoothing.smoother):
             level = level.on_parent()
         elif may_be_linear and not level.is_linear and (is_finest or not level.is_small or level.burdens_one_rank):
             level = level.linear()

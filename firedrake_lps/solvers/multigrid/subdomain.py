@@ -1,6 +1,7 @@
 """A rank's overlapping share of a node-block matrix, for restricted additive Schwarz."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
@@ -10,10 +11,34 @@ from mpi4py import MPI
 from firedrake_lps import backend
 from firedrake_lps.backend import Space
 from firedrake_lps.meshes.node_blocks import NodeBlocks
-from firedrake_lps.meshes.patches import Patches
 
-_OVERLAP = 2  # layers of cells
 _BYTES_AT_ONCE = 4e6  # of the border's rows, which PETSc copies and sends in double precision
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """Which of a rank's nodes are coupled.
+
+    Attributes
+    ----------
+    groups
+        ``[owned line, cell or patch; node]``: those that the kernels couple.
+    layers
+        How many layers of groups the overlap has.
+    room
+        More groups, which are coupled only in the factors.
+    """
+
+    groups: np.ndarray
+    layers: int
+    room: np.ndarray | None = None
+
+    def members(self, nodes: int) -> scipy.sparse.csr_array:
+        """Return which of so many nodes each group has, as ``[group, node]``."""
+        parts = [self.groups] if self.room is None else [self.groups, self.room]
+        sizes = np.concatenate([np.full(len(part), part.shape[1]) for part in parts])
+        starts, columns = np.cumsum(np.append(0, sizes), dtype=np.int32), np.concatenate(parts, axis=None)
+        return scipy.sparse.csr_array((np.ones(len(columns), bool), columns, starts), (len(sizes), nodes))
 
 
 class Border:
@@ -21,41 +46,44 @@ class Border:
 
     Attributes
     ----------
-    groups
-        ``[owned cell or patch, node]``: the nodes that are coupled.
-    layers
-        How many layers of those the overlap has.
     has_row
         For each of the rank's nodes, halo included.
     petsc
         A matrix of blocks. Its first assembly only learns its pattern, and then replaces it.
     """
 
-    def __init__(self, space: Space, blocks: NodeBlocks, patches: Patches, remainder: PETSc.Mat | None) -> None:
-        self.blocks, self._remainder, host = blocks, remainder, blocks.host
-        is_wide = patches.children > 1
-        self.groups = groups = patches.numbering(host)[0] if is_wide else blocks.cell_nodes
-        self.layers = _OVERLAP // 2 if is_wide else _OVERLAP
+    def __init__(self, space: Space, blocks: NodeBlocks, stencil: Stencil, remainder: PETSc.Mat | None) -> None:
+        self.blocks, self.stencil, self._remainder = blocks, stencil, remainder
+        host = blocks.host
         self._layout = backend.vector_layout(space)
-        owned = host.node_set.size
+        owned = backend.owned_node_count(host)
         nodes = backend.global_nodes(host)
         self.first = space.comm.exscan(owned) or 0
         self._numbering = PETSc.LGMap().create(nodes, bsize=blocks.size, comm=space.comm)
         self.petsc = self._new_matrix("preallocator")
         self.petsc.setUp()
 
-        marks = np.arange(len(nodes)) >= owned
-        marks &= np.isin(np.arange(len(nodes)), groups)
-        for _ in range(self.layers):
-            marks = backend.any_rank_marks(host, marks)
-            marks[groups[marks[groups].any(axis=1)]] = True
+        marks = np.zeros(len(nodes), bool)
+        if space.comm.size > 1:
+            members = stencil.members(len(nodes))
+            marks[members.indices] = members.indices >= owned
+            for _ in range(stencil.layers):
+                marks = backend.any_rank_marks(host, marks)
+                marks |= members.T @ (members @ marks)
         if remainder is not None:
             marks[:owned] |= self._prepare_remainder(remainder)
         self.has_row = backend.any_rank_marks(host, marks)
+        if stencil.room is not None:
+            self._make_room(stencil.room[self.has_row[stencil.room].any(axis=1)].astype(PETSc.IntType))
+
+    def _make_room(self, groups: np.ndarray) -> None:
+        zeros = np.zeros((groups.shape[1] * self.blocks.size) ** 2)
+        for rows, columns in zip(np.where(self.has_row[groups], groups, -1), groups, strict=True):
+            self.petsc.setValuesBlockedLocal(rows, columns, zeros, addv=True)
 
     def _new_matrix(self, kind: str) -> PETSc.Mat:
         matrix, size = PETSc.Mat().create(comm=self._layout.comm), self.blocks.size
-        matrix.setSizes([(self.blocks.host.node_set.size * size, None)] * 2, bsize=size)
+        matrix.setSizes([(backend.owned_node_count(self.blocks.host) * size, None)] * 2, bsize=size)
         matrix.setType(kind)
         matrix.setLGMap(self._numbering, self._numbering)
         return matrix
@@ -112,11 +140,11 @@ class Subdomain:
         own_border = np.flatnonzero(border.has_row[: self.owned])
         reach = self._unknowns(owned[own_border])
         if space.comm.size > 1:
-            self._matrix.increaseOverlap(reach, border.layers)
+            self._matrix.increaseOverlap(reach, border.stencil.layers)
         ghosts = np.setdiff1d(reach.indices // self._size, owned)
         self.count = self.owned + len(ghosts)
         self.border_nodes = np.concatenate([own_border, np.arange(self.owned, self.count)]).astype(np.int32)
-        row_bytes = 8 * self._size**2 * 3 * border.groups.shape[1]  # roughly
+        row_bytes = 8 * self._size**2 * 3 * max(border.stencil.groups.shape[1], 9)  # roughly
         count = space.comm.allreduce(int(len(self.border_nodes) * row_bytes / _BYTES_AT_ONCE) + 1, MPI.MAX)
         self._rows = [*map(self._unknowns, np.array_split(np.concatenate([owned[own_border], ghosts]), count))]
         self._columns = self._unknowns(np.concatenate([owned, ghosts]))
@@ -145,11 +173,8 @@ class Subdomain:
 
     def pattern(self) -> scipy.sparse.csr_array:
         """Return which nodes are coupled."""
-        groups, has_row, shape = self._border.groups, self._border.has_row, (self.count, self.count)
-        starts = np.arange(len(groups) + 1, dtype=np.int32) * groups.shape[1]
-        members = scipy.sparse.csr_array(
-            (np.ones(groups.size, bool), groups.ravel(), starts), (len(groups), len(has_row))
-        )
+        has_row, shape = self._border.has_row, (self.count, self.count)
+        members = self._border.stencil.members(len(has_row))
         pattern = members.multiply(~has_row).T.tocsr() @ members
         pattern.resize(shape)
         rows, columns = [self.border_nodes], [self.border_nodes]

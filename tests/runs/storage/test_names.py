@@ -140,14 +140,3 @@ def test_a_history_that_was_written_otherwise_stays_whole(folder, edit):
     run(growth(diagnostics=diagnostics), 0.4, folder)
     assert lps.read_history(folder)["u(0,0)"].tolist() == [7] * 5
     assert ("looks right" in path.read_text()) == (edit == "a remark")
-
-
-def test_a_history_that_cannot_be_read_is_left_alone(folder):
-    run(growth(), 0.2, folder)
-    path = folder / "history.csv"
-    path.write_text(text := path.read_text().replace(",", ";"))
-    with pytest.raises(lps.InputError, match="rename it"):
-        run(growth(), 0.4, folder)
-    assert path.read_text() == text
-    path.rename(folder / "old.csv")
-    assert run(growth(), 0.4, folder)["step"] == 4

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 from commands import ROOT
 from firedrake import grad, inner
+from problems import warned
+from stored_extra import extra_run
+from stored_outlet import outlet_run
 from stored_script import growth_run
 
 import firedrake_lps as lps
@@ -210,3 +213,25 @@ def test_a_scripts_stored_run_resumes(folder, version):
     stored, whole = (growth_run(0.4, folder / name)["last"] for name in ("stored", "whole"))
     assert [stored[name] for name in ("flux", "mass")] == pytest.approx([whole["flux"], whole["mass"]], rel=1e-9)
     assert lps.read_history(folder / "stored")["step"].tolist() == [0, 1, 2, 3, 4]
+
+
+def test_a_stored_run_keeps_its_revision_of_the_discretization(folder, caplog):
+    if fd.COMM_WORLD.rank == 0:
+        shutil.copytree(ROOT / "tests/data/outlet-format-2", folder / "stored")
+    for t_end in (0.3, 0.5):
+        last = outlet_run(t_end, folder / "stored")["last"]
+    # From the release that began the run
+    assert [last["kinetic_energy"], last["divergence"]] == pytest.approx([0.355284470548, 0.026994462493], rel=1e-8)
+    assert warned(caplog, "keeps the terms of the release that began it")
+    assert outlet_run(0.5, folder / "new")["last"]["divergence"] != pytest.approx(last["divergence"], rel=1e-3)
+
+
+def test_a_stored_run_keeps_its_treatment_of_extra(folder, caplog):
+    if fd.COMM_WORLD.rank == 0:
+        shutil.copytree(ROOT / "tests/data/extra-format-2", folder / "stored")
+    for t_end in (0.3, 0.5):
+        last = extra_run(t_end, folder / "stored")["last"]
+    # From the release that began the run
+    assert [last["kinetic_energy"], last["level"]] == pytest.approx([0.110268129201, 0.379078676941], rel=1e-8)
+    assert warned(caplog, "keeps the terms of the release that began it")
+    assert extra_run(0.5, folder / "new")["last"]["level"] != pytest.approx(last["level"], rel=1e-3)

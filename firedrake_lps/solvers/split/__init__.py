@@ -1,0 +1,1 @@
+"""The preconditioner for short time steps, which splits the pressure from the other fields."""

@@ -1,0 +1,63 @@
+"""Integrals over exterior facets in the patch kernels, against Firedrake's."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from dense_reference import mapped_mesh
+from firedrake import dot, ds, grad
+from problems import distance, flow_space
+
+import firedrake_lps as lps
+from firedrake_lps.assembly.matrices import MatrixAssembler
+from firedrake_lps.assembly.vectors import FunctionalAssembler, VectorAssembler
+from firedrake_lps.assembly.workload import Workload
+
+pytestmark = pytest.mark.mpi
+SLOW = pytest.mark.slow
+
+
+def nitsche_like(z):
+    mesh = z.function_space().mesh().unique()
+    (u, p), (v, q), n = fd.split(z), fd.TestFunctions(z.function_space()), fd.FacetNormal(mesh)
+    penalty = fd.FacetArea(mesh) / fd.CellVolume(mesh) + dot(u, u) * fd.SpatialCoordinate(mesh)[0]
+    return penalty * dot(u, n) * dot(v, n) - dot(grad(u) * n, n) * q + p * grad(v)[0, 1]
+
+
+@pytest.mark.parametrize(
+    ("shape", "pair", "geometry_degree"),
+    [
+        ("quadrilateral", "3/2", 2),
+        pytest.param("triangle", "2b/1", 2, marks=SLOW),
+        pytest.param("tetrahedron", "2/1", 1, marks=SLOW),
+        pytest.param("hexahedron", "1/1", 1, marks=SLOW),
+    ],
+)
+def test_vectors_and_matrices(shape, pair, geometry_degree):
+    mesh = mapped_mesh(shape, fd.COMM_WORLD, 0.03, geometry_degree)[1]
+    z, direction = (fd.Function(flow_space(mesh, pair)) for _ in range(2))
+    for seed, dat in enumerate([*z.dat, *direction.dat]):
+        dat.data[...] = np.random.default_rng(seed).uniform(-1, 1, dat.data_ro.shape)
+    form = nitsche_like(z) * ds((1, 4), degree=3) + nitsche_like(z) * ds(degree=3)
+    assert Workload(lps.LPSForm(form)).remainder is None
+    assert distance(fd.assemble(form), VectorAssembler(form)()) < 1e-12
+
+    jacobian = lps.derivative(form, z)
+    product = VectorAssembler(fd.action(jacobian.plain, direction))()
+    with direction.dat.vec_ro as x, product.dat.vec_ro as y:
+        assert (MatrixAssembler(jacobian)() @ x - y).norm() < 1e-12 * y.norm()
+
+
+def test_the_ends_of_an_interval():
+    mesh = fd.IntervalMesh(4, 1, 3)
+    x = fd.SpatialCoordinate(mesh)[0]
+    u = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(x**2)
+    flux = dot(grad(u), fd.FacetNormal(mesh)) * fd.CellVolume(mesh)
+    assert [FunctionalAssembler(flux * ds(tag, degree=2))() for tag in (1, 2)] == pytest.approx([-1, 3])
+
+
+def test_the_second_derivatives_and_the_divergence_theorem_on_hexahedra():
+    mesh = fd.UnitCubeMesh(2, 2, 2, hexahedral=True)
+    x, y, z = fd.SpatialCoordinate(mesh)
+    u = fd.Function(fd.FunctionSpace(mesh, "CG", 3)).interpolate(x**3 * y**2 + z**3 * x)
+    outflow = FunctionalAssembler(dot(grad(u.dx(0)), fd.FacetNormal(mesh)) * ds(degree=6))()
+    assert outflow == pytest.approx(2 + 2 + 3)
