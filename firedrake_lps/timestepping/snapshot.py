@@ -52,5 +52,5 @@ class Snapshot:
         rate = arrays[-1] if has_rate and len(arrays) > 1 else None
         states = tuple(arrays if rate is None else arrays[:-1])
         past = Past(states, tuple(values["steps"]), values.get("smooth", 0), rate).newest(len(states))
-        control = {name: values[name] for name in ("controller", "largest_sizes") if name in values}
+        control = {name: values[name] for name in ("controller", "largest_sizes", "levels") if name in values}
         return Snapshot(past, Clock(**values["clock"]), values.get("must_start", self.must_start), control)

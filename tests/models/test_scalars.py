@@ -238,6 +238,19 @@ def test_steps_adapt_alike_in_kelvin_and_in_degrees_celsius():
     assert abs(counts[0] - counts[1]) <= 1
 
 
+def test_steps_in_kelvin_adapt_after_a_resume_as_they_would_have(folder):
+    def steps(name, *ends):
+        for end in ends:
+            flow = dyed_cavity("quadrilateral", "2/2/2", 8, lps.Scalar("heat", fd.Constant(1.0)))
+            flow.bcs[0].set_value(fd.Constant((0, 0)))
+            flow.fields["heat"].interpolate(293.15 + 0.01 * cos(np.pi * fd.SpatialCoordinate(flow.mesh)[0]))
+            stepper = lps.TimeStepper(flow, lps.CrankNicolson(), 0.01, tolerance=1e-4)
+            lps.run(stepper, end, folder / name, resume=True, fields_interval=0.1, progress=False)
+        return lps.read_history(folder / name)["dt"]
+
+    assert steps("parts", 0.1, 0.2) == pytest.approx(steps("whole", 0.2), rel=1e-2)
+
+
 def test_a_resumed_run_with_heat_and_dye_is_the_uninterrupted_one(folder, caplog):
     def run(name, *ends):
         for end in ends:
