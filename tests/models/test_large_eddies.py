@@ -5,6 +5,7 @@ import json
 import firedrake as fd
 import numpy as np
 import pytest
+from commands import CLI, run
 from firedrake import as_vector, dx
 from problems import coarse_mesh, flow_space, manufactured, near, warned, with_tags
 
@@ -123,6 +124,12 @@ def test_the_channel_draws_its_profiles_before_and_after_its_means_begin(folder)
     assert results["bulk_velocity"] * results["re_tau"] / 180 == pytest.approx(bulk_velocity, rel=1e-3)
     assert (folder / "profiles.png").exists()
     assert np.isfinite(np.loadtxt(folder / "profiles.csv", delimiter=",", skiprows=1)).all()
+
+
+@SLOW
+def test_the_channel_needs_few_iterations_on_two_ranks(folder):
+    run(*CLI, "run", "channel", "--t-end", 0.033, "--fields-every", 0, cwd=folder, ranks=2)
+    assert lps.read_history(folder / "channel")["linear_iterations"].max() <= 6
 
 
 @pytest.mark.parametrize(

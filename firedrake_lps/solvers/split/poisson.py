@@ -20,6 +20,7 @@ from firedrake_lps.solvers.pinning import PinnedMatrix
 from firedrake_lps.solvers.presets import PRESETS, PRESSURE_PREFIX
 
 _DIRECT_UNKNOWNS = 1000
+_DAMPING = 0.8  # at a high degree, the smoother overshoots some modes more than twofold, as it does where ranks meet
 
 
 class PoissonSolver:
@@ -50,6 +51,7 @@ class PoissonSolver:
         is_small = space.dim() <= _DIRECT_UNKNOWNS
         preset = PRESETS["direct" if is_small else "multigrid"]
         own = {name: preset[name] for name in preset if name.startswith(("pc_", "mg_", "mat_mumps"))}
+        own |= {} if is_small else {"mg_levels_ksp_richardson_scale": _DAMPING}
         given = {
             name.removeprefix(PRESSURE_PREFIX): value
             for name, value in outer.parameters.items()
