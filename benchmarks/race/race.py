@@ -17,9 +17,9 @@ import firedrake_lps as lps
 HERE = Path(__file__).parent
 # The cheapest settings found for each code, from coarse to fine.
 OURS = (
-    "--cells 16 --pair 3/3 --grading 0.96 --delta0 0.005 --alpha0 1 --dt 0.125 --rtol 1e-2",
+    "--cells 16 --pair 3/3 --grading 0.96 --delta0 0.01 --alpha0 1 --dt 0.125 --rtol 1e-2",
     "",
-    "--cells 24 --pair 3/3 --grading 0.96 --delta0 0.0003 --alpha0 1 --dt 0.033 --rtol 1e-2",
+    "--cells 24 --pair 3/3 --grading 0.96 --delta0 0.0003 --alpha0 1 --dt 0.036 --rtol 5e-2",
     "--cells 48 --grading 0.95 --delta0 0.001 --alpha0 1 --dt 0.025 --rtol 1e-2",
 )
 THEIRS = (

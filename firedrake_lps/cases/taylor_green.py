@@ -84,7 +84,7 @@ class TaylorGreen(LargeEddyCase):
         return in_period // self._parts
 
     def mesh(self) -> Mesh:
-        """Return the cube or its eighth, refined as often as its cells allow, unless it cannot fit in memory."""
+        """Return the cube or its eighth, unless it cannot fit in memory. With `cells` or patches it is refined."""
         import firedrake as fd
 
         from firedrake_lps.meshes.refinement import refine
