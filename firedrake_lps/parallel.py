@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -42,6 +43,14 @@ def log(comm: Comm, level: int, message: str) -> None:
     """Log on rank 0 alone."""
     if comm.rank == 0:
         logger.log(level, message)
+
+
+def show(comm: Comm, line: str, *, enabled: bool) -> None:
+    """Show a line of progress on rank 0: in the log if that is listened to, and else, if `enabled`, by printing."""
+    if logger.isEnabledFor(logging.INFO):
+        log(comm, logging.INFO, line)
+    elif enabled and comm.rank == 0:
+        print(line, file=sys.stderr, flush=True)
 
 
 def on_any_rank(comm: Comm, flag: object) -> bool:

@@ -156,6 +156,14 @@ def reference_cell(mesh: Mesh) -> Any:
     return backend.scalar_element(mesh.coordinates.function_space()).cell
 
 
+def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Return its lowest and its highest corner. Collective."""
+    vertices = cell_vertices(mesh)
+    bounds = np.array([-vertices.min(axis=(0, 1), initial=np.inf), vertices.max(axis=(0, 1), initial=-np.inf)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+    return -bounds[0], bounds[1]
+
+
 def shortest_extent(mesh: Mesh) -> float:
     """Return the shortest side of the bounding box, among as many as the cells have dimensions. Collective."""
     points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)

@@ -15,6 +15,7 @@ from numpy.polynomial import legendre
 Derivative = tuple[int, ...]  # how often each reference coordinate is differentiated
 Jet = tuple[int, Derivative]  # a value component and a derivative of it
 Factors = tuple[np.ndarray, ...]  # tables whose Kronecker product is one of ``[point, function]``
+MapKey = tuple[tuple[float, ...], ...]  # the rows of an affine map
 _NEGLIGIBLE = 1e-13  # an entry of a table
 
 
@@ -25,6 +26,11 @@ class Rule:
     points: np.ndarray
     weights: np.ndarray
     axes: tuple[np.ndarray, ...] = ()
+
+
+def as_key(affine: np.ndarray) -> MapKey:
+    """Return a map in a form that a cache takes."""
+    return tuple(map(tuple, affine.tolist()))
 
 
 def is_simplex(cell: Any) -> bool:

@@ -45,23 +45,47 @@ def refine(
     degree
         Of the coordinates. By default it is the mesh's own, but at least 2 with `curves`.
     """
-    levels, curves = require_integer("levels", levels, minimum=1), curves or {}
-    Patches.of(mesh, "cell")  # refuses what is no mesh, or is extruded
-    adopt_netgen_names(mesh)
-    curves = {boundary_numbers(mesh, tags): curve for tags, curve in curves.items()}
-    element = mesh.coordinates.ufl_element()
-    degree = require_integer("degree", degree or max(element.degree(), 2 if curves else 1), minimum=1)
-    element = element if degree == element.degree() else element.reconstruct(degree=degree)
+    levels = require_integer("levels", levels, minimum=1)
+    curves = checked_curves(mesh, curves)
+    degree = require_integer("degree", degree or default_degree(mesh, curves), minimum=1)
     hierarchy = fd.MeshHierarchy(mesh, levels)
-    coarsest = transfer.resample(mesh.coordinates, fd.Function(fd.FunctionSpace(mesh, element)))
-    if curves and backend.scalar_element(coarsest.function_space()).is_dg():
-        raise InputError("curves are not supported on a periodic mesh; give it curved coordinates before refining")
+    coarsest = _at_degree(mesh.coordinates, degree)
     try:
         coordinates = _all_levels(hierarchy, coarsest, lambda straight: _with_curved_wall(straight, curves))
     except _FoldError:
         coordinates = _all_levels(hierarchy, coarsest, lambda straight: _with_curved_layers(straight, curves))
     meshes = [fd.Mesh(function) for function in coordinates]
     return backend.hierarchy_like(hierarchy, meshes, nested=not curves)[-1]
+
+
+def checked_curves(mesh: Mesh, curves: Mapping[Any, PointMap] | None) -> dict[Any, PointMap]:
+    """Return a user's curves by their tags' numbers, if the mesh can be refined with them. Collective."""
+    Patches.of(mesh, "cell")  # refuses what is no mesh, or is extruded
+    adopt_netgen_names(mesh)
+    if curves and backend.scalar_element(mesh.coordinates.function_space()).is_dg():
+        raise InputError("curves are not supported on a periodic mesh; give it curved coordinates before refining")
+    return {boundary_numbers(mesh, tags): curve for tags, curve in (curves or {}).items()}
+
+
+def default_degree(mesh: Mesh, curves: Mapping[Any, PointMap]) -> int:
+    """Return that of the refined coordinates."""
+    return max(mesh.coordinates.ufl_element().degree(), 2 if curves else 1)
+
+
+def curved_coordinates(coordinates: fd.Function, curves: Mapping[Any, PointMap], degree: int) -> fd.Function:
+    """Return coordinates of a degree on the same cells, with the walls on their `checked_curves`. Collective."""
+    straight = _at_degree(coordinates, degree)
+    try:
+        return _with_curved_wall(straight, curves)
+    except _FoldError:
+        return _with_curved_layers(straight, curves)
+
+
+def _at_degree(coordinates: fd.Function, degree: int) -> fd.Function:
+    element = coordinates.ufl_element()
+    element = element if degree == element.degree() else element.reconstruct(degree=degree)
+    mesh = backend.mesh_of(coordinates.function_space())
+    return transfer.resample(coordinates, fd.Function(fd.FunctionSpace(mesh, element)))
 
 
 def _all_levels(

@@ -37,13 +37,18 @@ def adopt_netgen_names(mesh: Mesh) -> None:
         give_names(mesh, {(c, n): name for c in (0, 1) for n, name in enumerate(backend.netgen_names(mesh, c), 1)})
 
 
-def _numbers_by_name(mesh: Mesh, codimension: int) -> dict[str, tuple[int, ...]]:
+def names_of(mesh: Mesh) -> Names:
+    """Return what `give_names` would attach to another mesh. Collective."""
     adopt_netgen_names(mesh)
-    labels = [label.split(" ") for label in backend.label_names(mesh) if label.startswith(f"{_LABEL} {codimension} ")]
-    named = {int(number): bytes.fromhex(name).decode() for _, _, number, name in labels}
+    labels = [label.split(" ") for label in backend.label_names(mesh) if label.startswith(f"{_LABEL} ")]
+    return {(int(codimension), int(number)): bytes.fromhex(name).decode() for _, codimension, number, name in labels}
+
+
+def _numbers_by_name(mesh: Mesh, codimension: int) -> dict[str, tuple[int, ...]]:
     found: dict[str, tuple[int, ...]] = {}
-    for number, name in sorted(named.items()):
-        found[name] = (*found.get(name, ()), number)
+    for (own_codimension, number), name in sorted(names_of(mesh).items()):
+        if own_codimension == codimension:
+            found[name] = (*found.get(name, ()), number)
     return found
 
 

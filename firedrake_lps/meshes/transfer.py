@@ -1,5 +1,6 @@
 """Interpolation between the children of a patch and their parent cell."""
 
+from functools import cache
 from typing import Any, cast
 
 import firedrake as fd
@@ -21,20 +22,29 @@ class _ChildTables:
     """Interpolation matrices ``[kind, parent's basis function, child's basis function]`` for each kind of child."""
 
     def __init__(self, patches: Patches, element: Any) -> None:
-        points, size = reference.node_points(element), element.space_dimension()
-        if points is None:
+        size = element.space_dimension()
+        if reference.node_points(element) is None:
             raise UnsupportedError("interpolation between mesh levels needs elements whose unknowns are point values")
         kinds, self.kind_of = patches.child_maps
         self.prolongation, self.injection = np.zeros((2, len(kinds), size, size))
         inside = np.zeros((len(kinds), size))
         for kind, affine in enumerate(kinds):
-            self.prolongation[kind] = reference.tabulate(element, affine[0] + points @ affine[1:]).T
-            in_child = (points - affine[0]) @ np.linalg.inv(affine[1:])
-            inside[kind] = found = reference.contains(patches.cell, in_child)
-            if found.any():
-                self.injection[kind, found] = reference.tabulate(element, in_child[found])
+            tables = _tables_of_kind(element, reference.as_key(affine))
+            self.prolongation[kind], self.injection[kind], inside[kind] = tables
         # A parent's node on the border between children takes their mean.
         self.shares = 1 / inside[self.kind_of].sum(axis=1)
+
+
+@cache
+def _tables_of_kind(element: Any, child_map: reference.MapKey) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the prolongation, the injection, and which of the parent's nodes lie in the child."""
+    affine, points = np.array(child_map), cast(np.ndarray, reference.node_points(element))
+    in_child = (points - affine[0]) @ np.linalg.inv(affine[1:])
+    is_inside = reference.contains(element.cell, in_child)
+    injection = np.zeros((len(points), len(points)))
+    if is_inside.any():
+        injection[is_inside] = reference.tabulate(element, in_child[is_inside])
+    return reference.tabulate(element, affine[0] + points @ affine[1:]).T, injection, is_inside
 
 
 def _child_tables(patches: Patches, element: Any) -> _ChildTables:
@@ -53,9 +63,20 @@ def prolongation(patches: Patches, fine: Space, coarse: Space) -> PETSc.Mat:
     blocks = []
     for fine_field, coarse_field in zip(fine, coarse, strict=True):
         tables = _child_tables(patches, backend.scalar_element(fine_field))
-        patch, child, i = _one_place_of_each(patches.child_nodes(fine_field), fine_field)
+        patch, child, i = one_place_of_each(patches.child_nodes(fine_field), fine_field)
         blocks.append((tables.prolongation[tables.kind_of[patch, child], :, i], coarse_field.cell_node_list[patch]))
     return _block_diagonal(blocks, fine, coarse)
+
+
+def to_children(coarse: fd.Function, fine: fd.Function) -> None:
+    """Apply the `prolongation` of a plain space once, which needs no matrix. Collective."""
+    given, wanted = coarse.function_space(), fine.function_space()
+    patches = Patches.of(backend.mesh_of(wanted), "parent")
+    tables = _child_tables(patches, backend.scalar_element(wanted))
+    patch, child, i = one_place_of_each(patches.child_nodes(wanted), wanted)
+    values = coarse.dat.data_ro_with_halos.reshape(-1, given.block_size)[given.cell_node_list[patch]]
+    weights = tables.prolongation[tables.kind_of[patch, child], :, i]
+    backend.owned_values(fine, write=True)[0][:] = (weights[:, None] @ values).ravel()
 
 
 def injection(patches: Patches, fine: Space, coarse: Space) -> PETSc.Mat:
@@ -63,10 +84,16 @@ def injection(patches: Patches, fine: Space, coarse: Space) -> PETSc.Mat:
     blocks = []
     for fine_field, coarse_field in zip(fine, coarse, strict=True):
         tables = _child_tables(patches, backend.scalar_element(fine_field))
-        patch, j = _one_place_of_each(coarse_field.cell_node_list[: patches.count], coarse_field)
+        patch, j = one_place_of_each(coarse_field.cell_node_list[: patches.count], coarse_field)
         values = tables.injection[tables.kind_of[patch], j[:, None]] * tables.shares[patch, j, None, None]
         blocks.append((values, patches.child_nodes(fine_field)[patch]))
     return _block_diagonal(blocks, coarse, fine)
+
+
+def to_parent(fine: fd.Function, coarse: fd.Function) -> None:
+    """Apply the `injection` once. Collective."""
+    space = fine.function_space()
+    apply(injection(Patches.of(backend.mesh_of(space), "parent"), space, coarse.function_space()), fine, coarse)
 
 
 def between_degrees(target: Space, source: Space) -> PETSc.Mat:
@@ -74,7 +101,7 @@ def between_degrees(target: Space, source: Space) -> PETSc.Mat:
     blocks, cells = [], backend.owned_cell_count(backend.mesh_of(target))
     for field, given in zip(target, source, strict=True):
         points = cast(np.ndarray, reference.node_points(backend.scalar_element(field)))
-        cell, i = _one_place_of_each(field.cell_node_list[:cells], field)
+        cell, i = one_place_of_each(field.cell_node_list[:cells], field)
         blocks.append((reference.tabulate(backend.scalar_element(given), points)[i], given.cell_node_list[cell]))
     return _block_diagonal(blocks, target, source)
 
@@ -83,7 +110,7 @@ def from_linear(space: Space, linear: Space) -> PETSc.Mat:
     """Return the matrix that embeds a P1 or Q1 space, with all the components of `space`, on the same mesh."""
     blocks, offset, cells = [], 0, backend.owned_cell_count(backend.mesh_of(space))
     for field in space:
-        cell, i = _one_place_of_each(field.cell_node_list[:cells], field)
+        cell, i = one_place_of_each(field.cell_node_list[:cells], field)
         columns = backend.global_unknowns(linear, 0)[:, offset : offset + field.block_size]
         weights = cast(np.ndarray, reference.linear_embedding(backend.scalar_element(field)))
         blocks.append((weights[i], linear.cell_node_list[cell], columns))
@@ -123,7 +150,7 @@ def apply(matrix: PETSc.Mat, source: Any, target: Any) -> None:
         matrix.mult(x, y)
 
 
-def _one_place_of_each(nodes: np.ndarray, space: Space) -> tuple[np.ndarray, ...]:
+def one_place_of_each(nodes: np.ndarray, space: Space) -> tuple[np.ndarray, ...]:
     """Return an index into `nodes` for each owned node of the space."""
     place = np.zeros(backend.local_node_count(space), dtype=int)
     place[nodes.ravel()] = np.arange(nodes.size)
