@@ -1,5 +1,7 @@
 # The public names: type checkers read this list, and __init__.py loads from it.
 
+from .adaptivity.steady import AdaptiveResult as AdaptiveResult, solve_adaptive as solve_adaptive
+from .adaptivity.stepper import AdaptiveMeshStepper as AdaptiveMeshStepper
 from .analysis.modes.modes import Mode as Mode, eigenmodes as eigenmodes
 from .analysis.modes.onset import critical_parameter as critical_parameter
 from .assembly.assemble import assemble as assemble

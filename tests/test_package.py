@@ -39,6 +39,7 @@ LAYERS = (
         "solvers",
         "timestepping",
         "analysis",
+        "adaptivity",
         "diagnostics",
         "runs",
         "cases",

@@ -77,6 +77,7 @@ from firedrake_lps.backend.tape import (
     add_variable_as_dependency,
     as_checkpoint,
     notes_on,
+    own_tape,
     sum_broadcast_over_ranks,
     tape_cache,
     tape_listener,

@@ -1,14 +1,16 @@
 """Where pyadjoint comes in."""
 
+import contextlib
 import functools
+import importlib
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import firedrake as fd
 from firedrake.adjoint_utils.blocks import FunctionAssignBlock, SubfunctionBlock
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
-from pyadjoint import annotate_tape
+from pyadjoint import Tape, annotate_tape, continue_annotation, get_working_tape, set_working_tape, stop_annotating
 
 from firedrake_lps.backend.elements import is_real
 
@@ -29,6 +31,16 @@ def taped(recorder: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
         return wrapper
 
     return decorate
+
+
+@contextlib.contextmanager
+def own_tape() -> Iterator[Tape]:
+    """Annotate on a new tape for a while, and then go on as before."""
+    with set_working_tape(Tape()), stop_annotating():
+        # Firedrake's `assemble` needs this module on a tape. Its first import makes another tape the working one.
+        importlib.import_module("firedrake.adjoint")
+        continue_annotation()
+        yield get_working_tape()
 
 
 def notes_on(holder: Any) -> dict[str, Any]:

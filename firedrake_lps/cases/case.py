@@ -5,11 +5,11 @@ from __future__ import annotations
 import dataclasses
 import logging
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, Unpack
 
 from firedrake_lps.errors import InputError, choose, import_extra, require_integer, require_positive
 from firedrake_lps.parallel import log
@@ -46,6 +46,14 @@ PAIRS = {f"{k}/{k}": (k, k) for k in range(1, 9)} | {f"{k}/{k - 1}": (k, k - 1) 
 def option(default: Any, description: str, choices: Any = None) -> Any:
     """Declare a field that is also a command-line option."""
     return dataclasses.field(default=default, metadata={"help": description, "choices": choices})
+
+
+class SetUp(NamedTuple):
+    """A case's stepper, what computes its initial state, and the results that this will have found."""
+
+    stepper: TimeStepper
+    initial: Callable[[], object]
+    results: dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,8 +126,10 @@ class Case:
 
     def _shared(self, name: str) -> Any:
         """Return an option's value, or its default if a subclass has declared another option of that name."""
-        declared = Case.__dataclass_fields__[name]
-        return getattr(self, name) if option_metadata(type(self), name) is declared.metadata else declared.default
+        return getattr(self, name) if self._inherits(name, Case) else Case.__dataclass_fields__[name].default
+
+    def _inherits(self, name: str, base: type[Case]) -> bool:
+        return option_metadata(type(self), name) is option_metadata(base, name)
 
     def _constants(self) -> dict[str, float]:
         return {name: value for name in ("delta0", "alpha0", "mu0") if (value := getattr(self, name)) is not None}
@@ -211,33 +221,39 @@ class Case:
         """Return the time stepper."""
         from firedrake_lps.timestepping.stepper import TimeStepper
 
-        keywords: dict[str, Any] = (
-            self._limits() | self._solver_keywords() | {"consistent_start": self._shared("consistent_start") or None}
-        )
-        return TimeStepper(flow, SCHEMES[self.scheme](), self.dt, rtol=self.rtol, **keywords)
+        return TimeStepper(flow, SCHEMES[self.scheme](), self.dt, **self._stepper_keywords())
+
+    def _stepper_keywords(self) -> dict[str, Any]:
+        own = {"rtol": self.rtol, "consistent_start": self._shared("consistent_start") or None}
+        return self._limits() | self._solver_keywords() | own
+
+    def _set_up(self) -> SetUp:
+        flow = self.model()
+        return SetUp(self.stepper(flow), lambda: self._start(flow), {})
+
+    def _start(self, flow: Any) -> Statistics | None:
+        from firedrake_lps.runs.warm_start import start_from
+
+        if self.start_from is None:
+            return self.initialize(flow)
+        start_from(flow, self.start_from, keep_time=False if self.steady else self._shared("keep_time") or None)
+        return self.solve_steady(flow) if self.steady else None
 
     def run(self, output: str | Path, **keywords: Unpack[CaseKeywords]) -> dict[str, Any]:
         """Run the case; the keywords are those of `lps.run`."""
         from firedrake_lps.runs.loop import run
         from firedrake_lps.runs.plots import plot_run
-        from firedrake_lps.runs.warm_start import start_from
 
-        flow = self.model()
-        stepper = self.stepper(flow)
+        stepper, initial, first_results = self._set_up()
         stepper.dt = stepper.dt  # as an assignment, it may differ from a resumed run's
-
-        def initial() -> Statistics | None:
-            if self.start_from is None:
-                return self.initialize(flow)
-            start_from(flow, self.start_from, keep_time=False if self.steady else self._shared("keep_time") or None)
-            return self.solve_steady(flow) if self.steady else None
-
         records = dict(self.records(stepper))
 
         def report() -> dict[str, Any]:
+            flow: Any = stepper.model
             results = self.report(flow, Path(output)) | self._report_records(stepper, records, Path(output))
             plot_run(output, comm=flow.mesh.comm)
-            return results | self._stability(flow, Path(output)) if self._shared("eigenmodes") else results
+            stability = self._stability(flow, Path(output)) if self._shared("eigenmodes") else {}
+            return results | first_results | stability
 
         command = {
             "case": self.name,

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from firedrake_lps.cases.case import PAIRS, Case, option
+from firedrake_lps.cases.adaptive import AdaptiveCase
+from firedrake_lps.cases.case import PAIRS, option
 from firedrake_lps.errors import InputError
 from firedrake_lps.memory import ProblemSize, require_memory
 from firedrake_lps.parallel import on_root
@@ -27,7 +29,7 @@ _RESOLVING_STEPS: dict[str, Any] = {"dt": 0.125, "rtol": 1e-2}  # of Crank-Nicol
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cavity(Case):
+class Cavity(AdaptiveCase):
     """Braack and Burman's unsteady cavity (7.2): Re = 10^4, from the steady flow at Re = 1000.
 
     With neither --cells nor --grading, the command keeps the energy within 1% by other defaults:
@@ -37,6 +39,7 @@ class Cavity(Case):
     name: ClassVar[str] = "cavity"
     dimension: ClassVar[int] = 2
     start_reynolds: ClassVar[float] = 1000.0
+    mesh_options: ClassVar[tuple[str, ...]] = ("cells", "grading")
 
     cells: int = option(32, "fine cells per side, an even number")
     grading: float = option(0.0, "from 0 to below 1: cells at the walls shrink to (1 - grading) of the mean size")
@@ -53,7 +56,7 @@ class Cavity(Case):
     @classmethod
     def resolved(cls, **options: Any) -> Self:
         """Return the case that the command runs: unless the options choose a mesh, one that resolves the flow."""
-        if cls.dimension != 2 or options.keys() & {"cells", "grading"}:
+        if cls.dimension != 2 or options.keys() & {"cells", "grading"} or options.get("adapt"):
             return cls(**options)
         defaults = dict(_RESOLVING)
         if options.get("stabilization", "gradient") == "gradient":
@@ -92,13 +95,27 @@ class Cavity(Case):
             points[:] = np.interp(points, knots, knots - self.grading * np.sin(2 * np.pi * knots) / (2 * np.pi))
         return mesh
 
+    def coarse_mesh(self) -> tuple[Mesh, dict[Any, Any]]:
+        """Return the simplices to adapt."""
+        import firedrake as fd
+
+        return fd.UnitSquareMesh(4, 4, diagonal="crossed") if self.dimension == 2 else fd.UnitCubeMesh(2, 2, 2), {}
+
+    def goal(self) -> Callable[[NavierStokes], float]:
+        """Return the kinetic energy."""
+        return lambda flow: flow.diagnostics()["kinetic_energy"]
+
     def model(self, mesh: Mesh | None = None) -> NavierStokes:
-        """Return the flow. The walls' condition comes last, so the lid's edges are at rest."""
+        """Return the flow."""
+        return self.model_on(self.mesh() if mesh is None else mesh)
+
+    def model_on(self, mesh: Mesh) -> NavierStokes:
+        """Return the flow on any mesh. The walls' condition comes last, so the lid's edges are at rest."""
         import firedrake as fd
 
         walls = tuple(tag for tag in range(1, 2 * self.dimension + 1) if tag != _LID)
         conditions = {_LID: fd.Constant(np.eye(self.dimension)[0]), walls: 0}
-        return self.flow(self.mesh() if mesh is None else mesh, 1 / self.re, conditions, speed=1.0, length=1.0)
+        return self.flow(mesh, 1 / self.re, conditions, speed=1.0, length=1.0)
 
     def initialize(self, flow: NavierStokes) -> Statistics | None:
         """Solve for the steady flow. An unsteady case starts from a Reynolds number of at most `start_reynolds`."""

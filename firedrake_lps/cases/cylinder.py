@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from firedrake_lps.cases.case import PAIRS, Case, option
+from firedrake_lps.cases.adaptive import AdaptiveCase
+from firedrake_lps.cases.case import PAIRS, option
 from firedrake_lps.errors import InputError, require_integer
 from firedrake_lps.memory import ProblemSize, require_memory
 from firedrake_lps.parallel import on_root
@@ -27,10 +29,11 @@ _INFLOW, _OUTFLOW, _WALLS, _CYLINDER = 1, 2, 3, 4
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cylinder(Case):
+class Cylinder(AdaptiveCase):
     """Schaefer and Turek's benchmark 2D-2; with --re 20 --steady, 2D-1."""
 
     name: ClassVar[str] = "cylinder"
+    mesh_options: ClassVar[tuple[str, ...]] = ("levels",)
 
     re: float = 100.0
     dt: float = 0.005
@@ -56,7 +59,27 @@ class Cylinder(Case):
         degree = PAIRS[self.pair][0]
         size = ProblemSize(3 * 75 * 4 ** min(self.levels, 30) * degree**2, 2, degree)
         require_memory(fd.COMM_WORLD, size, self.solver or "multigrid")
-        mesh = refine(_coarse_mesh(), self.levels, curves={_CYLINDER: _onto_cylinder})
+        coarse, curves = self.coarse_mesh()
+        return self.model_on(refine(coarse, self.levels, curves=curves))
+
+    def coarse_mesh(self) -> tuple[Mesh, dict[Any, Any]]:
+        """Return the 75 quadrilaterals, and the circle."""
+        return _coarse_mesh(), {_CYLINDER: _onto_cylinder}
+
+    def goal(self) -> Callable[[NavierStokes], float]:
+        """Return the drag coefficient."""
+        from firedrake_lps.diagnostics.forces import BoundaryForce
+
+        return lambda flow: self._force_scale * BoundaryForce(flow, _CYLINDER)()[0]
+
+    @property
+    def _force_scale(self) -> float:
+        return 2 / (self.mean_speed**2 * _DIAMETER)
+
+    def model_on(self, mesh: Mesh) -> NavierStokes:
+        """Return the flow on any mesh of the channel."""
+        import firedrake as fd
+
         y = fd.SpatialCoordinate(mesh)[1]
         inflow = fd.as_vector([6 * self.mean_speed * y * (_HEIGHT - y) / _HEIGHT**2, 0])
         conditions = {_INFLOW: inflow, (_WALLS, _CYLINDER): 0}
@@ -76,7 +99,7 @@ class Cylinder(Case):
         from firedrake_lps.diagnostics.forces import BoundaryForce
         from firedrake_lps.diagnostics.probes import Probe
 
-        force, scale = BoundaryForce(stepper, _CYLINDER), 2 / (self.mean_speed**2 * _DIAMETER)
+        force, scale = BoundaryForce(stepper, _CYLINDER), self._force_scale
         pressure = Probe(stepper.model.fields["pressure"], [(0.15, 0.2), (0.25, 0.2)])
         return {"columns": {"force": lambda: scale * force(), "pressure_difference": lambda: -np.diff(pressure())[0]}}
 

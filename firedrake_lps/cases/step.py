@@ -6,24 +6,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from firedrake_lps.cases.case import PAIRS, Case, option
+from firedrake_lps.cases.adaptive import AdaptiveCase
+from firedrake_lps.cases.case import PAIRS, option
 from firedrake_lps.errors import InputError
 from firedrake_lps.memory import ProblemSize, require_memory
 
 if TYPE_CHECKING:
+    from firedrake_lps.backend import Mesh
     from firedrake_lps.models.flow import NavierStokes
 
 _LENGTH = 30
 
 
 @dataclass(frozen=True, kw_only=True)
-class BackwardFacingStep(Case):
+class BackwardFacingStep(AdaptiveCase):
     """Gelhard et al.'s step (Example 6.2): Re = 800, marched to its steady state by semi-implicit Euler.
 
     The channel is (0, 30) x (0, 1), with a parabolic inflow of mean 1 on the upper half of x = 0.
     """
 
     name: ClassVar[str] = "step"
+    mesh_options: ClassVar[tuple[str, ...]] = ("cells",)
 
     re: float = 800.0
     dt: float = 0.4
@@ -53,7 +56,18 @@ class BackwardFacingStep(Case):
         coarse = fd.RectangleMesh(along, across, 1, 1)
         s = coarse.coordinates.dat.data[:, 0]
         s[:] = _LENGTH * (0.5 * s + 0.5 * s**4)
-        mesh = refine(coarse)
+        return self.model_on(refine(coarse))
+
+    def coarse_mesh(self) -> tuple[Mesh, dict[Any, Any]]:
+        """Return the triangles to adapt."""
+        import firedrake as fd
+
+        return fd.RectangleMesh(2 * _LENGTH, 2, _LENGTH, 1), {}
+
+    def model_on(self, mesh: Mesh) -> NavierStokes:
+        """Return the flow on any mesh of the channel."""
+        import firedrake as fd
+
         y = fd.SpatialCoordinate(mesh)[1]
         inflow = fd.as_vector([fd.max_value(24 * (y - 0.5) * (1 - y), 0), 0])
         return self.flow(mesh, 1 / self.re, {1: inflow, (3, 4): 0}, speed=1.0, length=1.0)

@@ -1,6 +1,7 @@
 """The projection space on a batch's patches: its tables, and the mass matrices that depend on the geometry."""
 
-from functools import cached_property
+from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -50,20 +51,20 @@ class PatchPolynomials:
     def _factors(self, affine: np.ndarray | None) -> Factors:
         """Return the table of the polynomials at the points of a child that is not turned against its parent."""
         if not self._rule.axes:
-            return (self._at(self._rule.points if affine is None else affine[0] + self._rule.points @ affine[1:]),)
+            return (self._in_child(affine),)
         axes = self._rule.axes
         if affine is not None:
             axes = tuple(affine[0, axis] + affine[1 + axis, axis] * points for axis, points in enumerate(axes))
         return tuple(reference.legendre_table(points, self._degree) for points in axes)
 
-    def _at(self, points: np.ndarray) -> np.ndarray:
-        return reference.orthonormal_polynomials(self._cell, self._degree, points)
+    def _in_child(self, affine: np.ndarray | None) -> np.ndarray:
+        return _table(self._cell, self._degree, self._rule, None if affine is None else reference.as_key(affine))
 
     @cached_property
     def _by_kind(self) -> np.ndarray:
         """``[kind of child, point, polynomial]``."""
         maps = self._batches.child_maps[0]
-        tables = [self._at(affine[0] + self._rule.points @ affine[1:]) for affine in maps]
+        tables = [self._in_child(affine) for affine in maps]
         return np.reshape(tables, (len(maps), *self._own.shape))
 
     @cached_property
@@ -104,3 +105,10 @@ class PatchPolynomials:
             masses = tables.transpose(0, 2, 1) @ (measure.reshape(len(patches), -1, 1) * tables)
             inverses = np.linalg.inv(masses).reshape(len(chosen), batches.lanes, len(used), len(used))
             values[np.ix_(chosen, used, used)] = inverses.transpose(0, 2, 3, 1)
+
+
+@cache
+def _table(cell: Any, degree: int, rule: Rule, child_map: reference.MapKey | None) -> np.ndarray:
+    """Return the polynomials at a rule's points in a child. Every mesh has the same few kinds of children."""
+    points = rule.points if child_map is None else child_map[0] + rule.points @ np.array(child_map[1:])
+    return reference.orthonormal_polynomials(cell, degree, points)

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import firedrake as fd
 import numpy as np
 
-from firedrake_lps.backend import taped
+from firedrake_lps.adaptivity.following import carried, followed, is_replaced
+from firedrake_lps.backend import mesh_of, taped
 from firedrake_lps.errors import InputError
 from firedrake_lps.parallel import Comm
 
@@ -77,8 +78,16 @@ class TimeAverage(Average):
         self.mean = fd.Function(space, name=f"mean_{function.name()}")
         self.previous = fd.Function(space)
 
+    def _follow_mesh(self) -> None:
+        mesh = mesh_of(self.function.function_space())
+        if is_replaced(mesh):
+            self.function = followed(self.function, mesh)
+            self.mean = carried(self.mean)
+            self.previous = carried(self.previous)
+
     def stored(self) -> tuple[dict[str, fd.Function], dict[str, np.ndarray]]:
         """Return what a checkpoint keeps."""
+        self._follow_mesh()
         return {"mean": self.mean, "previous": self.previous}, {}
 
     def fields(self, name: str) -> dict[str, fd.Function]:
@@ -87,6 +96,7 @@ class TimeAverage(Average):
 
     def update(self, t: float) -> None:
         """Take in the Function's value at time `t`."""
+        self._follow_mesh()
         if t >= self.start - 1e-12 * abs(self.start):
             self._extend_to(t)
         self._remember()

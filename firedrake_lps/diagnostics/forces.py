@@ -11,6 +11,7 @@ from pyadjoint import stop_annotating
 from ufl import dot
 
 from firedrake_lps import backend
+from firedrake_lps.adaptivity.following import Following
 from firedrake_lps.assembly.measures import measure
 from firedrake_lps.assembly.vectors import FunctionalAssembler
 from firedrake_lps.backend import Space
@@ -57,12 +58,16 @@ class BoundaryForce:
     """
 
     def __init__(self, source: Source, tags: Tags, *, last_stage: bool = False) -> None:
-        self._fluxes = _momentum_fluxes(source, tags, last_stage)
-        self._weights = self._fluxes.weights(np.eye(self._fluxes.space.block_size)[:, None])
+        self._reader = Following(source, partial(_force_reader, tags, last_stage))
 
     def __call__(self) -> np.ndarray:
         """Return the force vector, per unit density."""
-        return self._fluxes.sums(self._weights)
+        return self._reader()()
+
+
+def _force_reader(tags: Tags, last_stage: bool, source: Source) -> Callable[[], np.ndarray]:
+    fluxes = _momentum_fluxes(source, tags, last_stage)
+    return partial(fluxes.sums, fluxes.weights(np.eye(fluxes.space.block_size)[:, None]))
 
 
 class BoundaryTorque:
@@ -71,6 +76,15 @@ class BoundaryTorque:
     def __init__(
         self, source: Source, tags: Tags, centre: ArrayLike | None = None, *, last_stage: bool = False
     ) -> None:
+        self._reader = Following(source, partial(_TorqueReader, tags, centre, last_stage))
+
+    def __call__(self) -> np.ndarray | float:
+        """Return the torque per unit density: a vector in 3D, and in 2D a number, counter-clockwise."""
+        return self._reader()()
+
+
+class _TorqueReader:
+    def __init__(self, tags: Tags, centre: ArrayLike | None, last_stage: bool, source: Source) -> None:
         self._fluxes = _momentum_fluxes(source, tags, last_stage)
         self._mesh = self._fluxes.model.mesh
         self._centre = np.array(0.0 if centre is None else centre, dtype=float)
@@ -85,7 +99,6 @@ class BoundaryTorque:
         return self._fluxes.weights(np.array([arms[:, [i]] * unit[j] - arms[:, [j]] * unit[i] for i, j in planes]))
 
     def __call__(self) -> np.ndarray | float:
-        """Return the torque per unit density: a vector in 3D, and in 2D a number, counter-clockwise."""
         version = backend.coordinates_version(self._mesh)
         if version != self._version:
             self._version, self._weights = version, self._lever_arms()
@@ -120,6 +133,15 @@ class BoundaryFlux:
     """
 
     def __init__(self, source: Source, tags: Tags, field: str | None = None, *, last_stage: bool = False) -> None:
+        self._reader = Following(source, partial(_FluxReader, tags, field, last_stage))
+
+    def __call__(self) -> float:
+        """Return the flux."""
+        return self._reader()()
+
+
+class _FluxReader:
+    def __init__(self, tags: Tags, field: str | None, last_stage: bool, source: Source) -> None:
         model = model_of(source)
         function = choose("field", field or next(iter(model.fields)), model.fields)
         facets, region = _facets_and_region(model, tags)
@@ -157,7 +179,6 @@ class BoundaryFlux:
         self._parts.append(lambda: diffusion.sums(weights).item())
 
     def __call__(self) -> float:
-        """Return the flux."""
         values = [part() for part in self._parts] or [0.0]
         return sum(values[1:], values[0])
 

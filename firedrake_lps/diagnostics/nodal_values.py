@@ -1,5 +1,8 @@
 """Any expression at the nodes of each cell, and as a continuous field."""
 
+from functools import cache
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -43,7 +46,7 @@ class NodalValues:
         degrees = [polynomial_degrees(space)[0] for function in self._functions for space in function.function_space()]
         self.degree = max([1, *degrees]) if degrees else _DEGREE_OF_FORMULA
         self.space = fd.FunctionSpace(self.mesh, "CG", self.degree)
-        self._rule = _nodal_rule(self.space)
+        self._rule = _nodal_rule(backend.scalar_element(self.space))
         self._values = values_loop(self._cells, self._rule, expression)
         self._version, self._volumes = -1, np.zeros(0)
 
@@ -67,9 +70,9 @@ class NodalValues:
         return self._volumes
 
 
-def _nodal_rule(space: backend.Space) -> reference.Rule:
+@cache
+def _nodal_rule(element: Any) -> reference.Rule:
     """Gauss-Lobatto's rule. On a simplex, the weights are the mass matrix's diagonal, since they must be positive."""
-    element = backend.scalar_element(space)
     if (rule := reference.nodal_quadrature(element)) is not None:
         return rule
     gauss = reference.quadrature(element.cell, 2 * element.degree)

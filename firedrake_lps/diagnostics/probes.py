@@ -5,13 +5,14 @@ from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
-import ufl
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from firedrake_lps import backend
+from firedrake_lps.adaptivity.following import followed, is_replaced, present_mesh
 from firedrake_lps.assembly.measures import weighted_sums
 from firedrake_lps.backend import Expr, Space
+from firedrake_lps.diagnostics.nodal_values import mesh_of_expression
 from firedrake_lps.errors import InputError, require_integer
 from firedrake_lps.meshes import reference
 from firedrake_lps.meshes.location import are_outside
@@ -36,10 +37,7 @@ class Probe:
     """
 
     def __init__(self, expression: Expr, points: ArrayLike) -> None:
-        meshes = ufl.domain.extract_domains(expression) if isinstance(expression, ufl.core.expr.Expr) else ()
-        if len(meshes) != 1:
-            raise InputError("a probe needs a Function, or an expression of Functions on one mesh")
-        self._expression, self._mesh = expression, next(iter(meshes))
+        self._expression, self._mesh = expression, mesh_of_expression(expression, "a probe")
         self.points, self._shape = np.array(points, dtype=float), expression.ufl_shape
         if self.points.shape[-1:] != (self._mesh.geometric_dimension,) or not np.isfinite(self.points).all():
             raise InputError(f"points on this mesh need {self._mesh.geometric_dimension} finite coordinates each")
@@ -82,7 +80,11 @@ class Probe:
 
     def __call__(self) -> np.ndarray:
         """Return the values on every rank, as ``[point, component]`` less the axes that do not apply."""
-        if backend.coordinates_version(self._mesh) != self._version:
+        if is_replaced(self._mesh):
+            self._expression = followed(self._expression, self._mesh)
+            self._mesh = present_mesh(self._mesh)
+            self._locate()
+        elif backend.coordinates_version(self._mesh) != self._version:
             self._locate()
         source = self._expression
         if self._values is not None:

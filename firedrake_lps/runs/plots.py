@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy.spatial import Delaunay
 
@@ -16,7 +17,7 @@ from firedrake_lps.pixels import is_slender, pixel_centres
 from firedrake_lps.runs.storage.checkpoint_file import newest_usable
 from firedrake_lps.runs.storage.folder import PathLike, RunFolder
 from firedrake_lps.runs.storage.history import readable_history
-from firedrake_lps.runs.storage.plane import Plane, read_plane
+from firedrake_lps.runs.storage.plane import Plane, read_edges, read_plane
 from firedrake_lps.runs.streamlines import draw_streamlines
 
 _PIXELS = 260_000
@@ -28,17 +29,25 @@ _BOOKKEEPING = (
     "seconds",
     "nonlinear_iterations",
     "linear_iterations",
+    "unknowns",
     "dt",
     "courant",
     "unresolved_share",
 )
 
 
-def plot_run(folder: PathLike, file: PathLike | None = None, *, field: str | None = None, comm: Comm = ALONE) -> Path:
+def plot_run(
+    folder: PathLike,
+    file: PathLike | None = None,
+    *,
+    field: str | None = None,
+    mesh: bool | None = None,
+    comm: Comm = ALONE,
+) -> Path:
     """Draw a finished or running job into `file`, by default ``flow.png`` in its folder.
 
-    It shows the `field` of that name, by default the first. Call it on one rank, or on all ranks of `comm`, which
-    then share the reading.
+    It shows the `field` of that name, by default the first, and the `mesh`, by default if that adapts. Call it on one
+    rank, or on all ranks of `comm`, which then share the reading.
     """
     run = RunFolder(folder)
     on_root(comm, run.require_run)
@@ -50,12 +59,14 @@ def plot_run(folder: PathLike, file: PathLike | None = None, *, field: str | Non
     names = {name: name for name in metadata["fields"] if name_in_file(name) not in metadata["reals"]}
     name = choose("field", field or next(iter(names)), names)
     plane = read_plane(path, name_in_file(name), comm)
-    on_root(comm, lambda: plane and _draw(run, name, metadata["t"], plane, target))
+    shows_mesh = metadata["settings"].get("mesh") == "adaptive" if mesh is None else mesh
+    edges = read_edges(path, comm.bcast(plane and plane.height), comm) if shows_mesh else None
+    on_root(comm, lambda: plane and _draw(run, name, metadata["t"], plane, edges, target))
     return target
 
 
 @matplotlib.rc_context({"text.parse_math": False, "text.usetex": False})  # names are text, dollar signs and all
-def _draw(run: RunFolder, name: str, t: float, plane: Plane, target: Path) -> None:
+def _draw(run: RunFolder, name: str, t: float, plane: Plane, edges: np.ndarray | None, target: Path) -> None:
     points, history = plane.points, readable_history(run)
     width, height = np.ptp(points, axis=0) if points.shape[1] == 2 else (3, 1)
     charts = _charts(history)
@@ -70,7 +81,7 @@ def _draw(run: RunFolder, name: str, t: float, plane: Plane, target: Path) -> No
         else [["field", n] for n in names] or [["field"]]
     )
     axes = figure.subplot_mosaic(layout, width_ratios=[1.25, 1] if names and not is_wide else None)
-    _draw_field(axes["field"], name, points, plane.values, plane.reach, is_wide=is_wide)
+    _draw_field(axes["field"], name, plane, edges, is_wide=is_wide)
     axes["field"].set_title(f"{name} at t = {t:g}" + ("" if plane.height is None else f", z = {plane.height:g}"))
     for chart, (title, columns) in zip(map(axes.__getitem__, names), charts.items(), strict=True):
         for column in columns:
@@ -134,15 +145,14 @@ def _interpolated(triangulation: Delaunay, values: np.ndarray, found: np.ndarray
     return np.where(found[..., None] < 0, np.nan, offset + pixels[..., :1] * by_x + pixels[..., 1:] * by_y)
 
 
-def _draw_field(
-    axes: Any, name: str, points: np.ndarray, values: np.ndarray, reach: np.ndarray, *, is_wide: bool
-) -> None:
+def _draw_field(axes: Any, name: str, plane: Plane, edges: np.ndarray | None, *, is_wide: bool) -> None:
+    points, values = plane.points, plane.values
     if points.shape[1] == 1:
         axes.plot(points[:, 0], values)
         return
     (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
     x, y = pixel_centres(points.min(axis=0), points.max(axis=0), _PIXELS)
-    image = _rasterized(points, values, reach, x, y)
+    image = _rasterized(points, values, plane.reach, x, y)
     is_vector = values.shape[1] > 1
     shades = np.linalg.norm(image, axis=-1) if is_vector else image[..., 0]
     picture = axes.imshow(
@@ -155,6 +165,8 @@ def _draw_field(
     axes.figure.colorbar(
         picture, ax=axes, label="speed" if name == "velocity" else name, shrink=0.6 if is_wide else 0.85
     )
-    if is_vector and np.nanmax(shades) > 0:
+    if edges is not None:  # streamlines on top would hide them
+        axes.add_collection(LineCollection(list(edges), colors="white", linewidths=0.25, alpha=0.8))
+    elif is_vector and np.nanmax(shades) > 0:
         draw_streamlines(axes, x, y, image, (90, 36) if is_wide else (72, 72))
     axes.set(xlim=(left, right), ylim=(bottom, top), xlabel="x", ylabel="y")

@@ -5,6 +5,7 @@ import numbers
 import time
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -12,6 +13,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
+from firedrake_lps.adaptivity.following import Following
+from firedrake_lps.adaptivity.stepper import AdaptiveMeshStepper
 from firedrake_lps.backend import is_real
 from firedrake_lps.diagnostics.nodal_values import NodalField
 from firedrake_lps.errors import InputError, import_extra
@@ -37,7 +40,11 @@ class Recorder:
         self.last_recorded: int | None = None
         self._stepper = schedule.stepper
         self._comm = self._stepper.model.mesh.comm
-        self._derived = {str(name): NodalField(value, f"the field {name!r}") for name, value in records.fields.items()}
+        self._derived = {
+            str(name): Following(value, partial(NodalField, subject=f"the field {name!r}"))
+            for name, value in records.fields.items()
+        }
+        self._stale_columns: set[str] = set()
         self._series = None
         is_asked_for = bool(schedule.fields_every or schedule.fields_interval)
         if schedule.fields_every != 0 and self._has_vtk(required=is_asked_for):
@@ -46,9 +53,8 @@ class Recorder:
     def _shown_fields(self) -> dict[str, fd.Function]:
         """Return the present fields, their averages and those derived from them, but none that is one number."""
         means = [entry for name, average in self.records.averages.items() for entry in average.fields(name).items()]
-        derived = [
-            entry for name, field in self._derived.items() for entry in field.for_paraview(name, field()).items()
-        ]
+        present = {name: following() for name, following in self._derived.items()}
+        derived = [entry for name, field in present.items() for entry in field.for_paraview(name, field()).items()]
         shown = [(name, f) for name, f in (*self._stepper.model.fields.items(), *means, *derived) if not is_real(f)]
         names = distinct_names([name for name, _ in shown])
         return {name: function for name, (_, function) in zip(names, shown, strict=True)}
@@ -82,6 +88,7 @@ class Recorder:
         optional = self._optional_columns(diagnostics)
         work = [*vars(statistics).items(), ("seconds", time.perf_counter() - began)]
         row = [entry for name, value in (*measured, *work, *extra) for entry in _entries(str(name), value)]
+        self._warn_of_stale_columns(row)
         ((name, count),) = Counter(name for name, _ in row).most_common(1)
         if count > 1:
             raise InputError(f"the history already has a column {name!r}. Give yours another name.")
@@ -90,12 +97,22 @@ class Recorder:
         if self._series is not None and self.schedule.has_snapshot():
             self._series.write(stepper.step, stepper.t, self._shown_fields())
 
+    def _warn_of_stale_columns(self, row: list[tuple[str, float]]) -> None:
+        if not isinstance(self._stepper, AdaptiveMeshStepper):
+            return
+        for name in sorted({name for name, value in row if np.isnan(value)} - self._stale_columns):
+            self._stale_columns.add(name)
+            message = f"the column {name!r} is NaN, as it would be if it read the model on an earlier mesh"
+            log(self._comm, logging.WARNING, f"{message}. Let its function take stepper.model at each call.")
+
     def _optional_columns(self, diagnostics: Mapping[str, float]) -> dict[str, float]:
         """Return the columns that come last, and give way to a user's of the same name."""
         formulation = self._stepper.model.formulation
         dt = self._stepper.last_dt or self._stepper.dt
         rate = formulation.courant_rate()
+        unknowns = self._stepper.model.state.function_space().dim()
         columns = {
+            "unknowns": unknowns if isinstance(self._stepper, AdaptiveMeshStepper) else None,
             "dt": dt,
             "courant": None if rate is None else dt * rate,
             UNRESOLVED: None if formulation.fluid is None else formulation.fluid.unresolved_share(diagnostics),

@@ -6,6 +6,7 @@ from pathlib import Path
 import firedrake as fd
 from pyadjoint import stop_annotating
 
+from firedrake_lps.assembly.samples import as_nodal, fit, is_nodal
 from firedrake_lps.backend import is_real
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.meshes.sampling import interpolate_across
@@ -13,7 +14,6 @@ from firedrake_lps.models.model import Model
 from firedrake_lps.parallel import log
 from firedrake_lps.runs.storage import checkpoint_file
 from firedrake_lps.runs.storage.folder import PathLike
-from firedrake_lps.runs.storage.samples import as_nodal, fit, is_nodal
 from firedrake_lps.timestepping.stepper import LIVE_STEPPERS
 
 

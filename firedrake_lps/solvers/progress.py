@@ -1,11 +1,9 @@
 """What a long steady solve says while it works."""
 
-import logging
-import sys
 import time
 
 from firedrake_lps.models.model import Model
-from firedrake_lps.parallel import log, logger
+from firedrake_lps.parallel import show
 
 _QUIET_SECONDS = 5.0  # before the first line, and between two
 
@@ -15,7 +13,7 @@ class SteadyProgress:
 
     def __init__(self, model: Model, *, enabled: bool) -> None:
         self._model = model
-        self._enabled = enabled and model.mesh.comm.rank == 0
+        self._enabled = enabled
         self._shown = time.monotonic()
         self._line = ""
 
@@ -32,11 +30,9 @@ class SteadyProgress:
             self.show()
 
     def show(self, note: str = "") -> None:
-        """Show the newest line, unless that is done: in the log if that is listened to, and else by printing."""
-        if self._line and logger.isEnabledFor(logging.INFO):
-            log(self._model.mesh.comm, logging.INFO, self._line + note)
-        elif self._line and self._enabled:
-            print(self._line + note, file=sys.stderr, flush=True)
+        """Show the newest line, unless that is done."""
+        if self._line:
+            show(self._model.mesh.comm, self._line + note, enabled=self._enabled)
         self._line = ""
         self._shown = time.monotonic()
 

@@ -24,6 +24,8 @@ class Snapshot:
         What steps that adapt know of the earlier ones.
     last_step
         The step that has led here, for forces and fluxes. It is not stored.
+    mesh_number
+        Which of the stepper's meshes the states live on. Nor is this.
     """
 
     past: Past
@@ -31,6 +33,7 @@ class Snapshot:
     must_start: bool
     control: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     last_step: StepRecord | None = None
+    mesh_number: int = 0
 
     def earlier_arrays(self) -> list[np.ndarray]:
         """Return the arrays besides the present state: the states before it, and then any rate."""
@@ -53,4 +56,5 @@ class Snapshot:
         states = tuple(arrays if rate is None else arrays[:-1])
         past = Past(states, tuple(values["steps"]), values.get("smooth", 0), rate).newest(len(states))
         control = {name: values[name] for name in ("controller", "largest_sizes", "levels") if name in values}
-        return Snapshot(past, Clock(**values["clock"]), values.get("must_start", self.must_start), control)
+        must_start = values.get("must_start", self.must_start)
+        return Snapshot(past, Clock(**values["clock"]), must_start, control, mesh_number=self.mesh_number)

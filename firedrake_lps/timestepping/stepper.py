@@ -247,15 +247,17 @@ class TimeStepper:
         self.statistics = self.equations.solver.statistics
         record = dataclasses.replace(outcome.record, statistics=self.statistics)
         after = record.course.after
-        kept = states_to_keep(self.scheme, needs_error=self._limits.tolerance is not None)
         clock = before.clock.after(record.dt, until if record.dt == remaining else None)
         self._change(
-            past=Past(after.states[:1]) if outcome.is_jump else after.newest(kept),
+            past=Past(after.states[:1]) if outcome.is_jump else after.newest(self._states_to_keep()),
             clock=clock.with_step(outcome.next_dt),
             last_step=record,
         )
         self.model.time.assign(self.t)
         return record
+
+    def _states_to_keep(self) -> int:
+        return states_to_keep(self.scheme, needs_error=self._limits.tolerance is not None)
 
     def _change(self, **parts: Any) -> None:
         self._now = dataclasses.replace(self._now, **parts)

@@ -38,7 +38,7 @@ def assemble(function: Callable[..., Any], form: Form, *, bcs: Any = None, tenso
     with stop_annotating():
         if form.is_zero():
             return function(form, tensor=tensor)
-        result = _AssembleBlock(_Assembly(form), lambda: function(form, bcs=bcs, **keywords), bcs).record()
+        result = AssembleBlock(_Assembly(form), lambda: function(form, bcs=bcs, **keywords), bcs).record()
     return result if tensor is None else tensor.assign(result)
 
 
@@ -63,7 +63,7 @@ def measure(function: Callable[..., Any], assembler: Any) -> Any:
         notes = backend.notes_on(assembler)
         if "assembly" not in notes:
             notes["assembly"] = _Assembly(assembler.form, is_reused=True)
-        return _AssembleBlock(notes["assembly"], run, ()).record()
+        return AssembleBlock(notes["assembly"], run, ()).record()
 
 
 class _Assembly:
@@ -80,21 +80,31 @@ class _Assembly:
         self.sensitivity = functools.cache(build) if is_reused else build
 
 
-class _AssembleBlock(ReplayedBlock):
+class AssembleBlock(ReplayedBlock):
+    """The assembly of a functional or a vector."""
+
     def __init__(self, assembly: _Assembly, run: Callable[[], Any], bcs: tuple[fd.DirichletBC, ...]) -> None:
         super().__init__(assembly.mesh, (), assembly.data)
         self._assembly, self._run, self._zeroed = assembly, run, bcs
 
+    @property
+    def is_over_cells(self) -> bool:
+        """Whether the form has more than integrals over facets."""
+        return any(integral.integral_type() == "cell" for integral in self._assembly.form.integrals())
+
     def record(self) -> Any:
+        """Assemble, and go on the tape."""
         result = self.compute([])
         get_working_tape().add_block(self)
         self.add_output(result.create_block_variable())
         return result
 
     def compute(self, sources: list[np.ndarray]) -> Any:
+        """Assemble."""
         return self._run() if self._assembly.form.arguments() else AdjFloat(self._run())
 
     def differentiate(self, sources: list[np.ndarray], output: Any, seed: Any, wanted: list[int]) -> list[np.ndarray]:
+        """Return the derivatives by the Functions that the form reads."""
         sensitivity = self._assembly.sensitivity()
         sensitivity.chain.refresh()
         if sensitivity.multiplier is None:

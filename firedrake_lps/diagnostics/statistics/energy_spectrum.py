@@ -9,12 +9,13 @@ import scipy.fft
 from mpi4py import MPI
 
 from firedrake_lps import backend
-from firedrake_lps.diagnostics.statistics.axes import NAMES, axes_of, bounding_box
+from firedrake_lps.adaptivity.following import followed, is_replaced, present_mesh
+from firedrake_lps.diagnostics.statistics.axes import NAMES, axes_of
 from firedrake_lps.diagnostics.statistics.batches import require_no_tape
 from firedrake_lps.errors import InputError, choose, require_finite, require_integer
 from firedrake_lps.meshes import reference
 from firedrake_lps.meshes.location import are_outside
-from firedrake_lps.meshes.patches import cell_vertices
+from firedrake_lps.meshes.patches import bounding_box, cell_vertices
 from firedrake_lps.meshes.search import locate
 from firedrake_lps.meshes.transfer import is_unmapped
 from firedrake_lps.projection.elements import polynomial_degrees
@@ -111,7 +112,11 @@ class EnergySpectrum:
         self.wavenumbers = self._width * np.arange(self._shells.max() + 1)
 
     def _sample(self) -> np.ndarray:
-        if backend.coordinates_version(self._mesh) != self._version:
+        if is_replaced(self._mesh):
+            self._function = followed(self._function, self._mesh)
+            self._mesh = present_mesh(self._mesh)
+            self._locate()
+        elif backend.coordinates_version(self._mesh) != self._version:
             self._locate()
         space, location = self._function.function_space(), self._location
         element = backend.scalar_element(space)

@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 import ufl
 
-from firedrake_lps.diagnostics.statistics.axes import axes_of, bounding_box
+from firedrake_lps.diagnostics.statistics.axes import axes_of
 from firedrake_lps.diagnostics.statistics.batches import Estimate
 from firedrake_lps.diagnostics.statistics.means import Mean
 from firedrake_lps.errors import InputError, choose, require_positive
+from firedrake_lps.meshes.patches import bounding_box
 from firedrake_lps.models.model import Model
 
 _WALLS = {"both": (1, -1), "lower": (1,), "upper": (-1,)}  # the direction into the fluid from each
@@ -52,7 +53,7 @@ class FlowStatistics(Mean):
         if fluid is None:
             raise InputError("FlowStatistics needs a built-in flow, or a Model whose `fields` are a flow's")
         u, nu = fluid.velocity.unknown, fluid.equation.nu
-        self._mesh, self._dimension = flow.mesh, len(u)
+        self._dimension = len(u)
         self._pairs = np.triu_indices(len(u))
         moments = [*u, *(u[int(i)] * u[int(j)] for i, j in zip(*self._pairs, strict=True))]
         kept = sorted(set(range(len(u))) - set(axes_of(flow.mesh, "over", over)))
@@ -100,7 +101,7 @@ class FlowStatistics(Mean):
             raise InputError("wall units need a profile. Pass all directions along the wall as `over`.")
         sides = choose("walls", walls, _WALLS)
         given = None if friction_velocity is None else require_positive("friction_velocity", friction_velocity)
-        lower, upper = (corner[self._wall_axis] for corner in bounding_box(self._mesh))
+        lower, upper = (corner[self._wall_axis] for corner in bounding_box(self._layers().mesh))
         by_side = {1: self.points - lower, -1: (upper - self.points)[::-1]}
         reach = (upper - lower) / len(sides)
         distances = by_side[sides[0]][by_side[sides[0]] <= reach * (1 + 1e-9)]

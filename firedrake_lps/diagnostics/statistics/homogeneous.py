@@ -6,7 +6,7 @@ from scipy import sparse
 
 from firedrake_lps import backend
 from firedrake_lps.diagnostics.nodal_values import NodalValues
-from firedrake_lps.diagnostics.statistics.axes import bounding_box
+from firedrake_lps.meshes.patches import bounding_box
 from firedrake_lps.parallel import Comm, on_any_rank
 
 _SAME_PLACE = 1e-9  # of the domain's extent
@@ -32,6 +32,7 @@ class HomogeneousMean:
 
     def __init__(self, values: NodalValues, over: list[int], bins: int | None) -> None:
         self._values, self._comm = values, values.mesh.comm
+        self.mesh = values.mesh
         self.kept = [axis for axis in range(values.mesh.geometric_dimension) if axis not in over]
         lower, upper = (corner[self.kept] for corner in bounding_box(values.mesh))
         places = (values.points()[..., self.kept] - lower) / np.where(upper > lower, upper - lower, 1)

@@ -7,11 +7,12 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import stop_annotating
 
+from firedrake_lps.adaptivity.following import Following
 from firedrake_lps.backend import Expr
 from firedrake_lps.diagnostics.averages import Average
 from firedrake_lps.diagnostics.statistics.batches import Batches, Estimate, require_no_tape
 from firedrake_lps.diagnostics.statistics.homogeneous import HomogeneousMean
-from firedrake_lps.diagnostics.statistics.samples import FieldSamples, samples_of
+from firedrake_lps.diagnostics.statistics.samples import FieldSamples, Samples, samples_of
 from firedrake_lps.errors import InputError, require_finite
 from firedrake_lps.parallel import Comm
 
@@ -49,9 +50,20 @@ class Mean(Average):
         bins: int | None = None,
         comm: Comm | None = None,
     ) -> None:
-        self._samples = samples_of(quantity, over, bins, fd.COMM_WORLD if comm is None else comm)
+        comm = fd.COMM_WORLD if comm is None else comm
+        self._following = Following(quantity, lambda present: samples_of(present, over, bins, comm))
+        self._last_samples = self._following()
         super().__init__(require_finite("start", start), self._samples.comm)
         self._batches = Batches(self._samples.batch_count)
+
+    @property
+    def _samples(self) -> Samples:
+        """Those on the present mesh."""
+        samples = self._following()
+        if samples is not self._last_samples:
+            samples.take_over(self._last_samples)
+            self._last_samples = samples
+        return samples
 
     @property
     def points(self) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 
 from firedrake_lps import backend
+from firedrake_lps.adaptivity.following import carried, coarse_cells_across, will_be_replaced
 from firedrake_lps.backend import Expr
 from firedrake_lps.diagnostics.nodal_values import NodalField, NodalValues
 from firedrake_lps.diagnostics.statistics.axes import axes_of
@@ -39,6 +40,12 @@ class Samples:
     ) -> None:
         self._read, self.comm, self.layers, self.shape = read, comm, layers, shape
         self.storage: np.ndarray | None = None
+
+    def take_over(self, earlier: "Samples") -> None:
+        """Go on from the records that were kept on a replaced mesh."""
+        if self.shape != earlier.shape:
+            raise InputError("some of a mean's `bins` have nodes on one mesh, and none on another. Give it fewer.")
+        self.storage = earlier.storage
 
     def present(self) -> np.ndarray:
         """Return the present values. Collective."""
@@ -81,6 +88,10 @@ class FieldSamples(Samples):
         super().__init__(self.field, self.field.function.comm)
         self._function = self.field.new_function(((1 + self.batch_count) * math.prod(self._shape),))
 
+    def take_over(self, earlier: Samples) -> None:
+        """Go on from the records that were kept on a replaced mesh."""
+        self._function = carried(earlier.stored()[0]["records"])
+
     def present(self) -> np.ndarray:
         """Return the present values. Collective."""
         return self.field().dat.data_ro.reshape(-1, *self._shape)
@@ -120,6 +131,8 @@ def samples_of(quantity: Any, over: str, bins: int | None, comm: Comm) -> Sample
         return FieldSamples(quantity)
     values = NodalValues(quantity, "a mean")
     bins = None if bins is None else require_integer("bins", bins, minimum=2)
+    if bins is None and will_be_replaced(values.mesh):  # every mesh must have the same
+        bins = max(round(values.degree * coarse_cells_across(values.mesh) / 2), 2)
     layers = HomogeneousMean(values, axes_of(values.mesh, "over", over), bins)
     shape = (len(layers.points), *values.shape) if layers.kept else values.shape
     return Samples(lambda: layers().reshape(shape), values.mesh.comm, layers, shape)

@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from firedrake_lps import backend
+from firedrake_lps.assembly import samples
 from firedrake_lps.assembly.arrays import values_of, write_values
 from firedrake_lps.backend import Mesh, Space
 from firedrake_lps.errors import CheckpointError
@@ -19,7 +20,6 @@ from firedrake_lps.meshes import reference
 from firedrake_lps.meshes.patches import cell_vertices
 from firedrake_lps.neighbours import search_tree
 from firedrake_lps.parallel import Comm, on_any_rank, share_of
-from firedrake_lps.runs.storage import samples
 from firedrake_lps.runs.storage.formats import Format
 from firedrake_lps.runs.storage.rows import read_rows, write_rows
 

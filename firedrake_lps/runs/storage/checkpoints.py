@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
 
 from firedrake_lps import __version__, backend
+from firedrake_lps.adaptivity.following import is_replaced
 from firedrake_lps.diagnostics.averages import Average
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.parallel import log, on_root
@@ -24,7 +25,7 @@ from firedrake_lps.runs.storage.kept import Kept
 from firedrake_lps.runs.storage.parts import Part, Restoration, Saved, Values
 from firedrake_lps.runs.storage.rows import write_rows
 from firedrake_lps.runs.storage.stored_objects import StoredAverage
-from firedrake_lps.runs.storage.stored_stepper import StoredStepper
+from firedrake_lps.runs.storage.stored_stepper import stored_stepper
 from firedrake_lps.timestepping.stepper import TimeStepper
 
 Functions = dict[str, fd.Function]
@@ -54,17 +55,24 @@ class Checkpoints:
         self._comm = stepper.model.mesh.comm
         self._count = count
         self._command = command
-        self._main = StoredStepper(stepper)
+        self._main = stored_stepper(stepper)
         self._averages = {str(name): StoredAverage(average, name) for name, average in averages.items()}
         self._starts = {str(name): average.start for name, average in averages.items()}
         self._kept = kept
         self.last_step: int | None = None
 
         functions = {name: f for name, f in self._save(kept.parts).functions.items() if not backend.is_real(f)}
-        meshes = [stepper.model.mesh, *(function.function_space().mesh() for function in functions.values())]
-        self._cells = {mesh: CellData(mesh) for mesh in dict.fromkeys(meshes) if not mesh.extruded}
+        self._cells: dict[backend.Mesh, CellData] = {}
+        self._note_meshes(functions)
         names = {function.function_space(): name for name, function in reversed(functions.items())}
         self._obstacles = {space: f"{name} {reason}" for space, name in names.items() if (reason := obstacle(space))}
+
+    def _note_meshes(self, functions: Functions) -> None:
+        """Get to know the cells of new meshes, and let go of those that a stepper has replaced."""
+        spaces = [function.function_space() for function in functions.values() if not backend.is_real(function)]
+        meshes = dict.fromkeys([self._stepper.model.mesh, *(space.mesh() for space in spaces)])
+        known = {mesh: cells for mesh, cells in self._cells.items() if not is_replaced(mesh)}
+        self._cells = {mesh: known.get(mesh) or CellData(mesh) for mesh in meshes | known if not mesh.extruded}
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -100,6 +108,7 @@ class Checkpoints:
 
     def _by_mesh(self, functions: Functions) -> Iterator[tuple[CellData, Functions]]:
         """Yield each mesh's cells, and those of the Functions that are stored cell by cell there."""
+        self._note_meshes(functions)
         spaces = {name: f.function_space() for name, f in functions.items() if not backend.is_real(f)}
         for mesh, cells in self._cells.items():
             own = [name for name, space in spaces.items() if space.mesh() is mesh and space not in self._obstacles]
@@ -123,8 +132,8 @@ class Checkpoints:
             "versions": versions(),
         }
         # Twice the values, for Firedrake's copy; the mesh's topology takes up to 600 bytes a cell.
-        size = 16 * sum(f.function_space().dim() for f in functions.values()) + 600 * self.settings["cells"] + 200_000
-        size += sum(array.nbytes for array in saved.arrays.values())
+        size = 16 * sum(f.function_space().dim() for f in functions.values()) + 600 * backend.cell_count(model.mesh)
+        size += 200_000 + sum(array.nbytes for array in saved.arrays.values())
         on_root(self._comm, lambda: _make_room(temporary, size))
         with fd.CheckpointFile(str(temporary), "w", comm=self._comm) as file:
             file.save_mesh(model.mesh)
@@ -169,7 +178,7 @@ class Checkpoints:
 
         The run's stepper sets the time after any other, and before a new average reads it.
         """
-        main = self._main.prepare(metadata)
+        main = self._main.prepare({**metadata, "arrays": _arrays_in(path, "")})
         of_run = {name: metadata[name] for name in ("t", "start_time", "format")}
         restorations = {}
         for name, part in self._kept.parts_to_restore(metadata).items():
@@ -234,7 +243,8 @@ def _in_groups(groups: Mapping[str, Mapping[str, T]]) -> dict[str, T]:
 
 def _arrays_in(path: Path, group: str) -> dict[str, np.ndarray]:
     with h5py.File(path, "r", locking=False) as file:
-        return {name: dataset[()] for name, dataset in file[GROUP].get(f"arrays/{group}", {}).items()}
+        entries = file[GROUP].get(f"arrays/{group}", {}).items()
+        return {name: entry[()] for name, entry in entries if isinstance(entry, h5py.Dataset)}
 
 
 def _make_room(temporary: Path, size: int) -> None:

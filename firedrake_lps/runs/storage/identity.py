@@ -11,6 +11,7 @@ import numpy as np
 from firedrake_lps import backend
 from firedrake_lps.assembly.arrays import values_of, write_values
 from firedrake_lps.assembly.conditions import impose
+from firedrake_lps.assembly.samples import has_point_values, is_nodal
 from firedrake_lps.assembly.vectors import VectorAssembler
 from firedrake_lps.errors import CheckpointError
 from firedrake_lps.models.model import Model
@@ -18,7 +19,6 @@ from firedrake_lps.projection.algebra import with_quadrature
 from firedrake_lps.projection.elements import polynomial_degrees
 from firedrake_lps.runs.storage.cell_data import node_positions
 from firedrake_lps.runs.storage.plain import to_json
-from firedrake_lps.runs.storage.samples import has_point_values, is_nodal
 from firedrake_lps.timestepping.stepper import TimeStepper
 
 _ROUNDING, _MOST_NOISE = 1e-8, 1e-3  # relative to a response's scale
@@ -28,9 +28,8 @@ _PROBES = {f"t0 + {offset}": (offset, 1.0) for offset in (0.0, _LATER)}
 _PROBES |= {f"size 1e{power}": (_LATER, 10.0**power) for power in range(-12, 13, 3) if power}
 
 
-def settings_of(stepper: TimeStepper) -> dict[str, Any]:
+def settings_of(stepper: TimeStepper, model: Model) -> dict[str, Any]:
     """Return the problem's named settings, as they read back from JSON."""
-    model = stepper.model
     settings = {
         **model.settings(),
         "scheme": stepper.scheme.name,

@@ -15,7 +15,7 @@ from firedrake_lps.parallel import log
 from firedrake_lps.runs.storage import encoding
 from firedrake_lps.runs.storage.parts import Part, Values
 from firedrake_lps.runs.storage.stored_objects import StoredAverage, StoredConstant, StoredEntries, StoredFunction
-from firedrake_lps.runs.storage.stored_stepper import StoredStepper
+from firedrake_lps.runs.storage.stored_stepper import StoredStepper, stored_stepper
 from firedrake_lps.runs.storage.variables import HOLDERS, Variable, members_of, namespace_of, variables_of
 from firedrake_lps.timestepping.stepper import LIVE_STEPPERS, TimeStepper
 
@@ -98,7 +98,7 @@ class Kept:
                 f"{name} lives on other ranks than the run. Leave it out of `keep`, and store it yourself."
             )
         if isinstance(value, TimeStepper):
-            return StoredStepper(value, is_guest=True)
+            return stored_stepper(value, is_guest=True)
         if isinstance(value, Average):
             return StoredAverage(value, name)
         return StoredConstant(value, name) if isinstance(value, fd.Constant) else StoredFunction(value)

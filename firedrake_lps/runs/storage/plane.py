@@ -12,6 +12,14 @@ from firedrake_lps.runs.storage.checkpoint_file import GROUP
 from firedrake_lps.runs.storage.rows import read_rows
 
 _MOST_NODES = 150_000
+_LINES_ACROSS = 1000
+# The corners round a cell in 2D, and round each face in 3D, by the numbers of corners and of coordinates.
+_POLYGONS = {
+    (3, 2): [[0, 1, 2]],
+    (4, 2): [[0, 1, 3, 2]],
+    (4, 3): [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]],
+    (8, 3): [[0, 1, 3, 2], [4, 5, 7, 6], [0, 1, 5, 4], [2, 3, 7, 6], [0, 2, 6, 4], [1, 3, 7, 5]],
+}
 
 
 @dataclass(frozen=True)
@@ -59,3 +67,30 @@ def read_plane(path: Path, name: str, comm: Comm) -> Plane | None:
     points, values, reach = map(np.concatenate, zip(*parts, strict=True))
     first = distinct(points)
     return Plane(points[first], values[first], reach[first], height)
+
+
+def read_edges(path: Path, height: float | None, comm: Comm) -> np.ndarray | None:
+    """Return, on rank 0, ``[line, end, axis]``: the cells' edges, or in 3D where a plane cuts their faces.
+
+    Those that are shorter than a pixel are thinned out.
+    """
+    with h5py.File(path, "r", locking=False) as file:
+        cells = file[GROUP]["cell_vertices"]
+        vertices = cells[share_of(comm, len(cells))]
+    if vertices.shape[1:] not in _POLYGONS:
+        return None
+    polygons = vertices[:, _POLYGONS[vertices.shape[1:]]]
+    starts = polygons.reshape(-1, *polygons.shape[2:])
+    ends = np.roll(starts, 1, axis=1)
+    lines = np.stack([starts, ends], axis=2).reshape(-1, 2, 2) if height is None else _cuts(starts, ends, height)
+    extent = max(comm.allgather(np.ptp(lines, axis=(0, 1)).max() if len(lines) else 0))
+    distinct = np.unique((lines.sum(axis=1) * _LINES_ACROSS / extent).round(), axis=0, return_index=True)[1]
+    parts = comm.gather(lines[distinct])
+    return None if parts is None else np.concatenate(parts)
+
+
+def _cuts(starts: np.ndarray, ends: np.ndarray, height: float) -> np.ndarray:
+    is_cut = (starts[..., 2] <= height) != (ends[..., 2] <= height)  # an even number of each face's edges
+    starts, ends = starts[is_cut], ends[is_cut]
+    shares = (height - starts[:, 2:]) / (ends[:, 2:] - starts[:, 2:])
+    return (starts + shares * (ends - starts))[:, :2].reshape(-1, 2, 2)

@@ -8,6 +8,8 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_lps import backend
+from firedrake_lps.adaptivity.schedule import MeshSchedule
+from firedrake_lps.adaptivity.stepper import AdaptiveMeshStepper
 from firedrake_lps.assembly.arrays import values_of
 from firedrake_lps.assembly.conditions import boundary_expression
 from firedrake_lps.errors import CheckpointError
@@ -36,16 +38,19 @@ class StoredStepper:
     def __init__(self, stepper: TimeStepper, *, is_guest: bool = False) -> None:
         self._stepper = stepper
         self._is_guest = is_guest
-        self._model = stepper.model
         self._comm = stepper.model.mesh.comm
-        self._boundary_values = [boundary_expression(bc) for bc in self._model.bcs]
-        self._coordinates = self._model.mesh.coordinates.dat.data_ro.copy()
+        self._note_model()
         self._describe_problem()
 
-    def _describe_problem(self) -> None:
+    def _note_model(self) -> None:
+        self._model = self._stepper.model
+        self._boundary_values = [boundary_expression(bc) for bc in self._model.bcs]
+        self._coordinates = self._model.mesh.coordinates.dat.data_ro.copy()
         self._constants = self._model.constants()
         self._coefficients = self._model.coefficients()
-        self.settings = identity.settings_of(self._stepper)
+
+    def _describe_problem(self) -> None:
+        self.settings = identity.settings_of(self._stepper, self._model)
         self._fingerprint = identity.Fingerprint(self._model)
 
     @property
@@ -116,6 +121,7 @@ class StoredStepper:
         self._adopt_revision(values["revision"])
         new_dt = self._new_step_size(values)
         self._require_same_problem(values)
+        self._restore_mesh(values)
         if any(values["replaced_conditions"].values()):
             raise CheckpointError(
                 "cannot resume: a callback gave a boundary condition a new expression of the time or of other data "
@@ -136,6 +142,9 @@ class StoredStepper:
 
         return Restoration(functions, finish)
 
+    def _restore_mesh(self, values: Values) -> None:
+        """The script has made it."""
+
     def _warn(self, message: str) -> None:
         log(self._comm, logging.WARNING, message)
 
@@ -146,6 +155,7 @@ class StoredStepper:
         has_changed = self._model.revert_to_revision(revision)
         self._stepper.rebuild()
         if has_changed:
+            self._note_model()
             self._describe_problem()
             self._warn(
                 "this run keeps the terms of the release that began it, which treated its boundaries or its `extra` "
@@ -187,3 +197,42 @@ class StoredStepper:
             log(self._comm, logging.INFO, f"the step changes from {snapshot.clock.dt:g} to {new_dt:g}")
             snapshot = dataclasses.replace(snapshot, clock=snapshot.clock.with_step(new_dt))
         stepper.rewind(snapshot)
+
+
+class StoredAdaptiveStepper(StoredStepper):
+    """The same, with the cuts that lead to its present mesh. The problem is known by its model on the coarsest one."""
+
+    _stepper: AdaptiveMeshStepper
+
+    def _describe_problem(self) -> None:
+        model = self._stepper.coarsest_model
+        settings = identity.settings_of(self._stepper, model)
+        sizes = {f"coarsest {name}": settings.pop(name) for name in ("cells", "unknowns")}
+        self.settings = {"mesh": "adaptive", **settings, **sizes}
+        self._fingerprint = identity.Fingerprint(model)
+
+    def save(self) -> Saved:
+        """Return the present state."""
+        if self._model is not self._stepper.model:
+            self._note_model()
+        saved = super().save()
+        values = saved.values | {"mesh_schedule": dataclasses.asdict(self._stepper.mesh_schedule)}
+        return Saved(values, saved.functions, {"mesh_cuts": self._stepper.mesh_record()})
+
+    def _require_same_problem(self, values: Values) -> None:
+        if "mesh_cuts" not in values["arrays"]:
+            raise CheckpointError(
+                "cannot resume: the run has a fixed mesh. To begin an adaptive one from it, call start_from in build."
+            )
+        super()._require_same_problem(values)
+
+    def _restore_mesh(self, values: Values) -> None:
+        self._stepper.restore_mesh(values["arrays"]["mesh_cuts"])
+        self._stepper.mesh_schedule = MeshSchedule(**values["mesh_schedule"])
+        self._note_model()
+
+
+def stored_stepper(stepper: TimeStepper, *, is_guest: bool = False) -> StoredStepper:
+    """Return the part for a stepper's kind."""
+    kind = StoredAdaptiveStepper if isinstance(stepper, AdaptiveMeshStepper) else StoredStepper
+    return kind(stepper, is_guest=is_guest)

@@ -13,7 +13,7 @@ from stored_outlet import outlet_run
 from stored_script import growth_run
 
 import firedrake_lps as lps
-from firedrake_lps.runs.storage.samples import as_nodal
+from firedrake_lps.assembly.samples import as_nodal
 
 pytestmark = pytest.mark.mpi
 dx = fd.dx(degree=4)

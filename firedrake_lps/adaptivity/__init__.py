@@ -1,0 +1,1 @@
+"""Meshes that adapt to a steady solution, to a goal, or to a flow in time."""
