@@ -3,6 +3,7 @@
 #
 #     ./install.sh [COMMAND ...]
 #
+# FIREDRAKE_LPS_ROUTE    conda or source (default: conda, if micromamba, mamba or conda is there)
 # FIREDRAKE_LPS_PREFIX   where to build (default: ~/.local/share/firedrake-lps)
 # FIREDRAKE_LPS_MARCH    the compiler's -march for PETSc (default: x86-64-v3 if this CPU has it)
 # FIREDRAKE_LPS_JOBS     parallel compile jobs (default: all cores)
@@ -12,7 +13,7 @@ checkout=$(cd "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")" && pwd)
 prefix=$(realpath -m "${FIREDRAKE_LPS_PREFIX:-${XDG_DATA_HOME:-$HOME/.local/share}/firedrake-lps}")
 
 if [[ ${1:-} == -h || ${1:-} == --help ]]; then
-    sed -n '2,8s/^# \?//p' "${BASH_SOURCE[0]}"
+    sed -n '2,9s/^# \?//p' "${BASH_SOURCE[0]}"
     exit 0
 fi
 
