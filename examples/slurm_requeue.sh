@@ -1,9 +1,11 @@
 #!/usr/bin/env bash
 # A job that requeues itself until the run is done. Activate Firedrake first, then:
 #
-#     sbatch slurm_requeue.sh FOLDER CASE [OPTION ...]
+#     sbatch slurm_requeue.sh FOLDER CASE [OPTION ...]             # a name, or a file from `firedrake-lps new`
+#     sbatch slurm_requeue.sh FOLDER converge CASE [OPTION ...]
 #     sbatch slurm_requeue.sh FOLDER SCRIPT.py [ARGUMENT ...]    # which calls lps.run(..., FOLDER, resume=True)
 #
+# A file counts as a case if it defines one and runs nothing itself. `run` before it says so in any event.
 # In a job array, %a in any of these stands for the index of the task:
 #     sbatch --array=1-4 slurm_requeue.sh re-%a cavity --re %a000
 # LAUNCHER replaces mpiexec, as in: LAUNCHER="srun --mpi=pmix" sbatch ...
@@ -23,7 +25,10 @@ fi
 
 folder=${1:?usage: sbatch slurm_requeue.sh FOLDER CASE|SCRIPT.py [OPTION ...]}
 shift
-if [[ ${1:-} == *.py ]]; then
+is_case_file() { grep -qsE '^class .*\(.*(lps\.|Case)' "$1" && ! grep -qE '\b(run|convergence_study)\(' "$1"; }
+if [[ ${1:-} == run || ${1:-} == converge ]]; then
+    program=(-m firedrake_lps "$@" --output "$folder" --resume)
+elif [[ ${1:-} == *.py ]] && ! is_case_file "$1"; then
     program=("$@")
 elif (($# == 0)); then
     program=(-m firedrake_lps resume "$folder")
@@ -33,7 +38,7 @@ fi
 
 # Each job that requeues itself notes what it began from. One may gain nothing because it compiles, but not two.
 starts=$folder/.requeued
-saved_work() { { ls "$folder/checkpoints"; cat "$folder/first_guesses.h5"; } 2>/dev/null | cksum; }
+saved_work() { { ls "$folder"/{,run-*/}checkpoints; cat "$folder"/{,run-*/}first_guesses.h5; } 2>/dev/null | cksum; }
 end_if_stuck() {
     [[ $(grep -csxF "$(saved_work)" "$starts") -ge 2 ]] || return 0
     echo "two jobs in a row gained no step in $folder, so this one is not requeued. Submit it with a longer --time." >&2

@@ -4,13 +4,16 @@ from .adaptivity.steady import AdaptiveResult as AdaptiveResult, solve_adaptive 
 from .adaptivity.stepper import AdaptiveMeshStepper as AdaptiveMeshStepper
 from .analysis.modes.modes import Mode as Mode, eigenmodes as eigenmodes
 from .analysis.modes.onset import critical_parameter as critical_parameter
+from .analysis.richardson import Convergence as Convergence
 from .assembly.assemble import assemble as assemble
-from .cases.case import Case as Case
+from .cases.adaptive import AdaptiveCase as AdaptiveCase
+from .cases.case import Case as Case, option as option
 from .cases.cavity import Cavity as Cavity, CubicCavity as CubicCavity
 from .cases.channel import Channel as Channel
 from .cases.cylinder import Cylinder as Cylinder
 from .cases.heated import HeatedCavity as HeatedCavity, RayleighBenard as RayleighBenard
 from .cases.step import BackwardFacingStep as BackwardFacingStep
+from .cases.study import convergence_study as convergence_study
 from .cases.taylor_green import TaylorGreen as TaylorGreen
 from .diagnostics.averages import TimeAverage as TimeAverage
 from .diagnostics.extrema import (
@@ -64,8 +67,10 @@ from .projection.forms import LPSForm as LPSForm
 from .projection.inf_sup import local_inf_sup as local_inf_sup
 from .runs.job import RunStopped as RunStopped
 from .runs.loop import run as run
-from .runs.plots import plot_run as plot_run
+from .runs.plots import plot as plot, plot_run as plot_run
+from .runs.results import save_result as save_result
 from .runs.storage.history import read_history as read_history
+from .runs.stored_run import StoredRun as StoredRun, open_run as open_run
 from .runs.warm_start import start_from as start_from
 from .solvers.failure import ConvergenceError as ConvergenceError
 from .solvers.iterations import Newton as Newton, OseenIteration as OseenIteration

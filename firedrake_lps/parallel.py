@@ -34,6 +34,12 @@ class _Alone:
 ALONE: Any = _Alone()
 
 
+def world() -> Comm:
+    """Return all ranks if MPI has been started, and else this process."""
+    started = sys.modules.get("mpi4py.MPI")
+    return ALONE if started is None else started.COMM_WORLD
+
+
 def share_of(comm: Comm, count: int) -> slice:
     """Return this rank's stretch of so many items."""
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)

@@ -4,12 +4,15 @@ import math
 import re
 import runpy
 import shlex
+import sys
 
 import pytest
 from commands import PYTHON, ROOT, run
 
 import firedrake_lps as lps
-from firedrake_lps.arguments import parser
+from firedrake_lps.arguments import case_file_in, parser
+from firedrake_lps.cases.case import FILE_MODULE
+from firedrake_lps.cases.files import load_case
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -30,12 +33,15 @@ def test_a_pages_code_runs_from_top_to_bottom(page, folder):
     assert "Traceback" not in run(*PYTHON, "page.py", cwd=folder)
 
 
-def test_the_manuals_commands_parse_and_name_files_that_exist():
+def test_the_manuals_commands_parse_and_name_files_that_exist(monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setitem(sys.modules, FILE_MODULE, None)  # so that the loaded case goes with the test
     text = "\n".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", " ")
-    commands = re.findall(r"firedrake-lps ((?:run|resume|info|plot|list)\b.*)", text)
+    commands = re.findall(r"firedrake-lps ((?:new|run|converge|resume|info|plot|list)\b.*)", text)
     assert len(commands) > 5
     words = [shlex.split(command.removesuffix("--help"), comments=True) for command in commands]
-    assert all(parser().parse_args(command).action for command in words)
+    own = {"pump.py": load_case(ROOT / "firedrake_lps/cases/template.txt")}
+    assert all(parser(own if case_file_in(command) else None).parse_args(command).action for command in words)
     assert all((ROOT / path).exists() for path in re.findall(r"(?:examples|benchmarks)/[\w/]+\.\w+", text))
 
 

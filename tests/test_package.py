@@ -45,6 +45,8 @@ LAYERS = (
         "cases",
         "check",
         "arguments",
+        "request",
+        "reports",
         "cli",
         "__main__",
         "__init__",

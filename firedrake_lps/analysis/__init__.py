@@ -1,1 +1,1 @@
-"""Eigenmodes and adjoints, which share the exact derivative of a form."""
+"""Eigenmodes, adjoints, and the extrapolation of results to fine meshes."""

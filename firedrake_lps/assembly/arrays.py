@@ -33,3 +33,11 @@ def holding(space: backend.Space, array: np.ndarray) -> Any:
     result = fd.Cofunction(space) if ufl.duals.is_dual(space) else fd.Function(space)
     write_values(result, array)
     return result
+
+
+def scaled(function: fd.Function, factor: float) -> fd.Function:
+    """Return a multiple of a Function on a plain space, which no tape sees."""
+    space = fd.FunctionSpace(function.function_space().mesh(), function.ufl_element())
+    result = fd.Function(space, name=function.name())
+    result.dat.data_wo[...] = factor * function.dat.data_ro
+    return result

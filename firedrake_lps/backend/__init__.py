@@ -73,6 +73,7 @@ from firedrake_lps.backend.sets import (
     owned_node_count,
 )
 from firedrake_lps.backend.solvers import PreconditionerContext, lent, set_nullspace, used_options, with_default_options
+from firedrake_lps.backend.stored import DataOnlyCheckpointFile, element_from_text
 from firedrake_lps.backend.tape import (
     add_variable_as_dependency,
     as_checkpoint,

@@ -22,7 +22,7 @@ _MESHES_FOR_START = 3  # on each of which the initial state is computed, to choo
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveCase(Case):
-    """A case whose mesh can adapt. A subclass overrides `coarse_mesh` and `model_on` too."""
+    """A case whose mesh can adapt. A subclass overrides `coarse_mesh` and `model_on`, and may have a `goal`."""
 
     mesh_options: ClassVar[tuple[str, ...]] = ()  # those that choose a fixed mesh
 
@@ -54,6 +54,13 @@ class AdaptiveCase(Case):
             if self._inherits(name, declaring) and getattr(self, name) != self.__dataclass_fields__[name].default:
                 raise InputError(f"{flag(name)} {words}")
 
+    def model(self) -> NavierStokes:
+        """Return the model without ``--adapt``: on the coarse mesh, refined once or by an option `levels`."""
+        from firedrake_lps.meshes.refinement import refine
+
+        coarse, curves = self.coarse_mesh()
+        return self.model_on(refine(coarse, getattr(self, "levels", 1), curves=curves))
+
     def coarse_mesh(self) -> tuple[Mesh, dict[Any, PointMap]]:
         """Return the mesh to adapt, and its curves."""
         raise NotImplementedError
@@ -65,6 +72,12 @@ class AdaptiveCase(Case):
     def goal(self) -> Callable[[Any], float] | None:
         """Return what a steady flow's mesh is adapted for, if that is not the whole flow."""
         return None
+
+    def finer_mesh(self) -> dict[str, Any]:
+        """Return the options that halve the size of a fixed mesh's cells."""
+        if self._adapts:
+            raise InputError("a mesh that adapts has no one size to halve. Leave out --adapt, or refine only the step.")
+        return super().finer_mesh()
 
     def _set_up(self) -> SetUp:
         if not self._adapts:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import dataclasses
 import logging
 import pkgutil
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, Unpack
 
 from firedrake_lps.errors import InputError, choose, import_extra, require_integer, require_positive
@@ -41,10 +43,12 @@ STABILIZATIONS = {
     "none": ("base:Galerkin", {}),
 }
 PAIRS = {f"{k}/{k}": (k, k) for k in range(1, 9)} | {f"{k}/{k - 1}": (k, k - 1) for k in range(2, 9)}
+FILE_MODULE = "firedrake_lps_case"  # what a user's file is loaded as
+_UNDESCRIBED = MappingProxyType({"help": "", "choices": None})
 
 
 def option(default: Any, description: str, choices: Any = None) -> Any:
-    """Declare a field that is also a command-line option."""
+    """Declare a field of a `Case` with its line in ``--help``, and with the `choices` that it allows, if any."""
     return dataclasses.field(default=default, metadata={"help": description, "choices": choices})
 
 
@@ -150,6 +154,19 @@ class Case:
         """Write the case's own files at the end, and return results for the summary."""
         return {}
 
+    def finer_mesh(self) -> dict[str, Any]:
+        """Return the options that halve the cells' size, for a convergence study.
+
+        By default `nodes` or `cells` is doubled, or `levels` raised by one.
+        """
+        for name, finer in (("nodes", lambda n: 2 * n), ("cells", lambda n: 2 * n), ("levels", lambda n: n + 1)):
+            if isinstance(count := getattr(self, name, None), int):
+                return {name: finer(count)}
+        raise InputError(
+            "the study cannot tell how to refine this case's mesh. Give it an option named cells, nodes or levels, or "
+            "a method finer_mesh, or refine only the step."
+        )
+
     def _report_records(self, stepper: TimeStepper, records: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         return {}
 
@@ -244,6 +261,11 @@ class Case:
         from firedrake_lps.runs.loop import run
         from firedrake_lps.runs.plots import plot_run
 
+        source = self.start_from and Path(self.start_from).resolve()
+        if source and keywords.get("overwrite") and source.is_relative_to(Path(output).resolve()):
+            raise InputError(
+                f"the run starts from {output}, so it cannot overwrite that. Choose another output folder."
+            )
         stepper, initial, first_results = self._set_up()
         stepper.dt = stepper.dt  # as an assignment, it may differ from a resumed run's
         records = dict(self.records(stepper))
@@ -255,11 +277,7 @@ class Case:
             stability = self._stability(flow, Path(output)) if self._shared("eigenmodes") else {}
             return results | first_results | stability
 
-        command = {
-            "case": self.name,
-            "options": dataclasses.asdict(self),
-            "run": {k: keywords.get(k) for k in STORED_RUN_OPTIONS},
-        }
+        command = command_of(self, keywords)
         t_end = 0.0 if self.steady else self.t_end
         for name in records.keys() & keywords.keys():  # the caller's come beside the case's own
             records[name] = {**records[name], **(keywords.pop(name) or {})}  # type: ignore[misc]
@@ -276,10 +294,22 @@ STORED_RUN_OPTIONS = (
 )
 
 
+def command_of(case: Case, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what a run stores, so that the command line can set it up again."""
+    run = {name: keywords.get(name) for name in STORED_RUN_OPTIONS}
+    name, file = getattr(case, "name", type(case).__name__), file_of(type(case))
+    return {"case": name, "options": dataclasses.asdict(case), "run": run} | ({"file": file} if file else {})
+
+
+def file_of(case: type[Case]) -> str | None:
+    """Return the name of the user's file that the command line has loaded a case from, if any."""
+    return Path(str(sys.modules[FILE_MODULE].__file__)).name if case.__module__ == FILE_MODULE else None
+
+
 def option_metadata(case: type[Case], name: str) -> Any:
     """Return an option's help and choices, which a subclass that changes its default need not repeat."""
     declared = (getattr(base, "__dataclass_fields__", {}).get(name) for base in case.__mro__)
-    return next(field.metadata for field in declared if field is not None and field.metadata)
+    return next((field.metadata for field in declared if field is not None and "help" in field.metadata), _UNDESCRIBED)
 
 
 def flag(name: str) -> str:

@@ -61,13 +61,14 @@ class BoundaryForce:
         self._reader = Following(source, partial(_force_reader, tags, last_stage))
 
     def __call__(self) -> np.ndarray:
-        """Return the force vector, per unit density."""
+        """Return the force vector. It is per unit density, unless the flow has a `density`."""
         return self._reader()()
 
 
 def _force_reader(tags: Tags, last_stage: bool, source: Source) -> Callable[[], np.ndarray]:
     fluxes = _momentum_fluxes(source, tags, last_stage)
-    return partial(fluxes.sums, fluxes.weights(np.eye(fluxes.space.block_size)[:, None]))
+    factors = fluxes.model.formulation.density * np.eye(fluxes.space.block_size)
+    return partial(fluxes.sums, fluxes.weights(factors[:, None]))
 
 
 class BoundaryTorque:
@@ -79,7 +80,7 @@ class BoundaryTorque:
         self._reader = Following(source, partial(_TorqueReader, tags, centre, last_stage))
 
     def __call__(self) -> np.ndarray | float:
-        """Return the torque per unit density: a vector in 3D, and in 2D a number, counter-clockwise."""
+        """Return the torque: a vector in 3D, and in 2D a number, counter-clockwise."""
         return self._reader()()
 
 
@@ -94,7 +95,7 @@ class _TorqueReader:
 
     def _lever_arms(self) -> Weights:
         arms = _positions(self._fluxes.space)[self._fluxes.nodes] - self._centre
-        unit = np.eye(self._mesh.geometric_dimension)
+        unit = self._fluxes.model.formulation.density * np.eye(self._mesh.geometric_dimension)
         planes = [(0, 1)] if len(unit) == 2 else [(1, 2), (2, 0), (0, 1)]
         return self._fluxes.weights(np.array([arms[:, [i]] * unit[j] - arms[:, [j]] * unit[i] for i, j in planes]))
 

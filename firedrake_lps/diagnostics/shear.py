@@ -14,17 +14,18 @@ from firedrake_lps.solvers.solver import solve
 
 
 def wall_shear_stress(flow: Model, tags: Tags = "on_boundary") -> fd.Function:
-    """Return the tangential force per area and unit density of the fluid on a wall, as a field that is zero elsewhere.
+    """Return the tangential force per area of the fluid on a wall, as a field that is zero elsewhere.
 
     It is the L2 projection on the wall onto continuous elements of the velocity's degree. On a wall inside the
-    domain it is the sum over both sides.
+    domain it is the sum over both sides. It is per unit density, unless the flow has a `density`.
     """
     fluid = flow.formulation.fluid if isinstance(flow, Model) else None
     if fluid is None:
         raise InputError("the wall shear stress needs a Stokes, Oseen or NavierStokes model, or a flow's `fields`")
     equation, mesh = fluid.equation, flow.mesh
     space, n = fd.VectorFunctionSpace(mesh, "CG", equation.degree), ufl.FacetNormal(mesh)
-    traction = -equation.nu * dot(grad(equation.u) + grad(equation.u).T, n)
+    viscosity = fd.Constant(flow.formulation.density) * equation.nu
+    traction = -viscosity * dot(grad(equation.u) + grad(equation.u).T, n)
     shear, test = fd.Function(space, name="wall_shear_stress"), fd.TestFunction(space)
     if walls := Facets.of(mesh, tags):
         degree, product = equation.quadrature_degree, dot(fd.TrialFunction(space), test)

@@ -1,5 +1,6 @@
 """Incompressible flow: Oseen, Stokes and Navier-Stokes."""
 
+import dataclasses
 import logging
 import numbers
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ import ufl
 from firedrake_lps import backend
 from firedrake_lps.assembly.conditions import BoundaryConditions, RegionCondition
 from firedrake_lps.backend import Expr
-from firedrake_lps.errors import InputError, choose
+from firedrake_lps.errors import InputError, choose, require_positive
 from firedrake_lps.meshes.facets import Facets
 from firedrake_lps.meshes.files import SURFACE_REMEDY
 from firedrake_lps.meshes.regions import Regions
@@ -52,6 +53,7 @@ class FlowKeywords(TypedDict, total=False):
     """The keywords of `IncompressibleFlow`, for the subclasses that pass them on."""
 
     nu: Required[Data]
+    density: float | None
     reaction: MatrixData
     forchheimer: MatrixData
     rotation: VectorData
@@ -85,6 +87,9 @@ class IncompressibleFlow(StabilizedModel):
     nu, reaction, forcing, divergence
         Numbers, Constants or UFL expressions, which may read ``split(z)``. `reaction` may be a matrix. For Darcy's
         drag in a porous region it is `nu` over the permeability.
+    density
+        A number, such as 998 for water in SI units. Forces, torques, wall shear stresses, energies and the pressure in
+        the output are multiplied by it. The state's pressure and all data stay per unit density.
     forchheimer
         A number or a matrix F, which adds the drag ``-F |u| u``.
     rotation
@@ -126,6 +131,7 @@ class IncompressibleFlow(StabilizedModel):
         z: fd.Function,
         *,
         nu: Data,
+        density: float | None = None,
         reaction: MatrixData = 0.0,
         forchheimer: MatrixData = 0.0,
         rotation: VectorData = 0.0,
@@ -191,6 +197,8 @@ class IncompressibleFlow(StabilizedModel):
             scalars=scalars,
             quadrature_degree=quadrature_degree,
         )
+        if density is not None:
+            self._adopt(dataclasses.replace(self.formulation, density=require_positive("density", density)))
         self.formulation.require_usable_data(self.time)
         self._warn_of_pressures(boundaries)
         if stress is None:

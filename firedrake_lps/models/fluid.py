@@ -148,7 +148,7 @@ class Fluid:
         """Return whether fluid enters through an open boundary. Collective."""
         return not is_zero(self.equation.wind) and has_backflow(self.equation, self.guarded)
 
-    def unresolved_share(self, diagnostics: Mapping[str, float]) -> float | None:
+    def unresolved_share(self, diagnostics: Mapping[str, float], density: float = 1.0) -> float | None:
         """Return the share of the dissipation that the mesh does not resolve, if the diagnostics tell."""
         if not {"physical_dissipation", "artificial_dissipation"} <= diagnostics.keys():
             return None
@@ -157,7 +157,7 @@ class Fluid:
         resolved = diagnostics["physical_dissipation"] ** 2
         unresolved = diagnostics["artificial_dissipation"] ** 2
         if self.equation.is_inf_sup_stable:  # its weight does not shrink with the cells, or there is none at all
-            unresolved += self._rescaled_grad_div()
+            unresolved += density * self._rescaled_grad_div()
         return unresolved / (unresolved + resolved) if unresolved > 0 else 0.0
 
     @property

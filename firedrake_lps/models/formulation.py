@@ -53,6 +53,8 @@ class Formulation:
         What a steady solve adds to the terms, so that the model's `viscosity_factor` acts.
     needs_viscosity
         Whether nothing else determines a steady state.
+    density
+        What turns the results of equations that are written per unit density into physical ones.
     """
 
     fields: Fields
@@ -67,12 +69,19 @@ class Formulation:
     null_space: PressureNullSpace | None = None
     continuation: LPSForm | None = None
     needs_viscosity: bool = False
+    density: float = 1.0
     revision: int = REVISION
 
     @property
     def state(self) -> fd.Function:
         """The unknown."""
         return self.fields[0].state
+
+    @property
+    def output_factors(self) -> dict[str, float]:
+        """By name, those of the fields that are shown in other units than the state has."""
+        pressure = self.fields.pressure
+        return {} if pressure is None or self.density == 1 else {pressure.name: self.density}
 
     @cached_property
     def written(self) -> LPSForm:

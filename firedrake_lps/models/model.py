@@ -165,8 +165,8 @@ class Model:
         """Return the numbers that a run's history records at each step.
 
         A flow has its kinetic energy, Braack and Burman's dissipations ``|sqrt(nu) grad u|`` and ``sqrt(S(u, u))``, and
-        the L2 norm of the divergence's error, all per unit density. A scalar has its L2 norm and the dissipations.
-        One in a flow has its total, and the share of its dissipation that is artificial.
+        the L2 norm of the divergence's error. They are per unit density, unless it has a `density`. A scalar has its L2
+        norm and the dissipations. One in a flow has its total, and the share of its dissipation that is artificial.
         """
         values = {} if self._dissipation is None else self._dissipation()
         for scalar in self.formulation.scalars:
@@ -176,7 +176,9 @@ class Model:
     @cached_property
     def _dissipation(self) -> Dissipation | None:
         equation = self.formulation.equation
-        return None if equation is None else Dissipation(equation, self.artificial_dissipation_form())
+        if equation is None:
+            return None
+        return Dissipation(equation, self.artificial_dissipation_form(), self.formulation.density)
 
     def settings(self) -> dict[str, Any]:
         """Return plain values that a checkpoint must agree with."""

@@ -97,7 +97,8 @@ class StabilizedModel(Model):
         terms = self._stabilizing_terms
         if has_seen_more or has_other_source or self.equation.drag is not None:
             terms = self.stabilization.checked_terms(recipe.equation)
-        return recipe.formulation(recipe.equation, self.stabilization, terms)
+        earlier = recipe.formulation(recipe.equation, self.stabilization, terms)
+        return dataclasses.replace(earlier, density=self.formulation.density)
 
     def _adopt(self, formulation: Formulation) -> None:
         self.nullspace = None

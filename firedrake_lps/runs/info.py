@@ -1,5 +1,6 @@
 """A description of a run folder, made without Firedrake."""
 
+import time
 from collections.abc import Iterator, Mapping
 from datetime import timedelta
 from typing import Any
@@ -8,7 +9,9 @@ from firedrake_lps.errors import CheckpointError
 from firedrake_lps.runs.storage.checkpoint_file import read_metadata
 from firedrake_lps.runs.storage.folder import RunFolder
 from firedrake_lps.runs.storage.folder_lock import job_in
-from firedrake_lps.runs.storage.history import readable_history, seconds_spent
+from firedrake_lps.runs.storage.history import last_row, readable_history, seconds_spent
+
+_FOLLOW_SECONDS = 1.0
 
 
 def describe(folder: RunFolder) -> Iterator[str]:
@@ -35,8 +38,27 @@ def describe(folder: RunFolder) -> Iterator[str]:
         if values := summary.get(title) or stored.get(title):
             yield f"{title}:"
             yield from _indented(values, "  ")
+    if parts := folder.parts():
+        yield from (f"{part.path.name}: {_status(part, part.read_summary())}" for part in parts)
+        return
     yield "checkpoints:" if lines else "checkpoints: none"
     yield from lines
+
+
+def follow(folder: RunFolder) -> Iterator[str]:
+    """Yield a line whenever a job has got further, and its status once it has ended."""
+    shown = None
+    while True:
+        is_running = job_in(folder) is not None
+        row = last_row([folder, *folder.parts()][-1])
+        if "t" in row and row.get("step", shown) != shown:
+            shown = row["step"]
+            values = ", ".join(f"{name} = {row[name]:.6g}" for name in list(row)[1:4])
+            yield f"step {shown:.0f}: {values}"
+        if not is_running:
+            yield f"status: {_status(folder, folder.read_summary())}"
+            return
+        time.sleep(_FOLLOW_SECONDS)
 
 
 def _status(folder: RunFolder, summary: Mapping[str, Any]) -> str:

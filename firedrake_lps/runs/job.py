@@ -2,6 +2,7 @@
 
 import logging
 import time
+import warnings
 from collections import deque
 from typing import Any, NoReturn
 
@@ -11,7 +12,7 @@ from firedrake_lps.models.carried import UNRESOLVED
 from firedrake_lps.parallel import log, on_any_rank, on_root
 from firedrake_lps.runs.first_guesses import FirstGuesses
 from firedrake_lps.runs.options import CheckpointPolicy, Hooks
-from firedrake_lps.runs.progress import Progress
+from firedrake_lps.runs.progress import Progress, is_in_notebook
 from firedrake_lps.runs.recorder import Recorder
 from firedrake_lps.runs.storage import history
 from firedrake_lps.runs.storage.checkpoints import Checkpoints
@@ -57,6 +58,7 @@ class Job:
         self._request = {"command": recorder.records.command, "t_end": self._schedule.t_end}
         self._schedule.steps_left()  # refuses an end before the restored time
         self._checkpoint_time = time.monotonic()
+        self._reported_files = set(map(str, on_root(self._comm, self._folder.read_summary).get("files", [])))
 
     def begin(self, *, is_restored: bool) -> None:
         """Bring the folder in line with the stepper's state."""
@@ -142,6 +144,8 @@ class Job:
         self.summarize("stopped", reason=reason)
         where = f"at step {self._stepper.step}, t = {self._stepper.t:g}"
         log(self._comm, logging.WARNING, f"stopped by {reason} {where}; {self._folder.path} can be resumed")
+        if is_in_notebook():  # IPython answers any SystemExit with advice on how to quit
+            warnings.filterwarnings("ignore", "To exit: use")
         raise RunStopped(reason)
 
     def _record(self, statistics: Statistics, began: float) -> None:
@@ -162,7 +166,11 @@ class Job:
 
     def finish(self) -> dict[str, Any]:
         """Write and return the last summary, with the user's report. Say if the mesh was too coarse."""
-        summary = self.summarize("finished", results=as_plain(dict(self._hooks.report())) if self._hooks.report else {})
+        before = on_root(self._comm, self._folder.file_versions)
+        results = as_plain(dict(self._hooks.report())) if self._hooks.report else {}
+        after = on_root(self._comm, self._folder.file_versions)
+        self._reported_files |= {name for name in after if after[name] != before.get(name)}
+        summary = self.summarize("finished", results=results)
         formulation = self._stepper.model.formulation
         subjects = {scalar.unresolved_column: f" of {scalar.field.name}" for scalar in formulation.scalars}
         is_large_eddy_run = formulation.fluid is not None and formulation.fluid.method.models_turbulence
@@ -183,6 +191,7 @@ class Job:
         stepper = self._stepper
         summary = {"status": status, "step": stepper.step, "t": stepper.t, **self._request, **entries}
         summary |= {"settings": self._checkpoints.settings, "ranks": self._comm.size, "version": __version__}
+        summary["files"] = sorted(self._reported_files)
 
         def write() -> dict[str, Any]:
             if columns := history.readable_history(self._folder):

@@ -17,6 +17,7 @@ from firedrake_lps.runs.storage.checkpoints import Checkpoints
 from firedrake_lps.runs.storage.folder import PathLike, RunFolder
 from firedrake_lps.runs.storage.folder_lock import FolderLock
 from firedrake_lps.runs.storage.kept import Kept
+from firedrake_lps.runs.storage.removal import remove_run
 from firedrake_lps.runs.watch import Watch
 from firedrake_lps.timestepping.stepper import TimeStepper
 
@@ -27,6 +28,7 @@ def run(
     output: PathLike,
     *,
     resume: bool = False,
+    overwrite: bool = False,
     initial: Callable[[], object] | None = None,
     columns: Mapping[str, Column] | None = None,
     averages: Mapping[str, Average] | None = None,
@@ -53,9 +55,11 @@ def run(
     t_end
         The run ends with the first step at or after this time. Steps that adapt land on it.
     output
-        The folder. One that holds a run is refused unless `resume` is set.
+        The folder. One that holds a run is refused unless `resume` or `overwrite` is set.
     resume
         Continue from the folder's newest sound checkpoint, if it has one.
+    overwrite
+        Replace the folder's run. Files that no run has written stay, and a folder that a live job holds is refused.
     initial
         Computes the initial condition. A resumed run skips it, unless it was stopped in there.
     columns
@@ -103,6 +107,8 @@ def run(
         raise InputError(f"run needs a TimeStepper, not a {type(stepper).__name__}")
     if not isinstance(keep or {}, Mapping):
         raise InputError(f"keep must be a dictionary from names to objects, not a {type(keep).__name__}")
+    if resume and overwrite:
+        raise InputError("give either resume or overwrite, not both")
     policy = CheckpointPolicy(checkpoint_every, checkpoint_minutes, keep_checkpoints, walltime)
     records = Records(columns or {}, averages or {}, fields or {}, fields_format, command)
     schedule = OutputSchedule(stepper, require_finite("t_end", t_end), fields_every, fields_interval)
@@ -115,10 +121,12 @@ def run(
     with StopSignals() as signals:
         try:
             on_root(comm, lock.take)
-            if not resume:
+            if not (resume or overwrite):
                 on_root(comm, folder.require_no_run)
             checkpoints = Checkpoints(folder, stepper, records.averages, kept, policy.keep_checkpoints, command)
             checkpoints.check_resumable(required=resume)
+            if overwrite:  # only now, so that bad input costs no run
+                on_root(comm, lambda: remove_run(folder))
             is_restored = resume and checkpoints.restore()
             if not is_restored:
                 on_root(comm, lambda: _require_no_history(folder))

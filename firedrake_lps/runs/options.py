@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from firedrake_lps.timestepping.stepper import TimeStepper
 
 FIELD_FORMATS = ("vtu", "vtkhdf")
+REFINEMENTS = {"both": (True, True), "mesh": (True, False), "step": (False, True)}  # of the mesh, and of the step
 Column = Callable[[], object]
 
 
@@ -74,6 +75,7 @@ class CaseKeywords(TypedDict, total=False):
     """The keywords of `run` that a case leaves to its caller."""
 
     resume: bool
+    overwrite: bool
     columns: Mapping[str, Column] | None
     averages: Mapping[str, Average] | None
     callbacks: Sequence[Callable[[TimeStepper], object]]

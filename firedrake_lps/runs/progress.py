@@ -1,4 +1,4 @@
-"""A progress bar on a terminal, and plain lines elsewhere."""
+"""A progress bar on a terminal or in a notebook, and plain lines elsewhere."""
 
 import sys
 import threading
@@ -10,8 +10,14 @@ from tqdm import tqdm
 
 _FIGURES = "step {n}/{total}  {desc}"
 _LINE_SECONDS = 30.0
+_NOTEBOOK_SECONDS = 0.5
 _TIMED_STEPS = 200
 _FEWEST_TIMED_STEPS = 3
+
+
+def is_in_notebook() -> bool:
+    """Return whether a Jupyter kernel shows what this process prints."""
+    return type(sys.stdout).__module__.startswith("ipykernel")
 
 
 class _Bar(tqdm):
@@ -40,6 +46,9 @@ class Progress:
         self._ends: deque[float] = deque(maxlen=_TIMED_STEPS)  # of the latest steps
         if sys.stderr.isatty():
             self._bar = _Bar(bar_format="{percentage:3.0f}% |{bar}| " + _FIGURES, dynamic_ncols=True, **options)
+        elif is_in_notebook():  # which shows standard error as a warning
+            layout = "{percentage:3.0f}% |{bar:20}| " + _FIGURES
+            self._bar = _Bar(bar_format=layout, file=sys.stdout, mininterval=_NOTEBOOK_SECONDS, **options)
         else:
             self._bar = _Lines(
                 bar_format="{percentage:3.0f}%  " + _FIGURES, mininterval=_LINE_SECONDS, leave=False, **options

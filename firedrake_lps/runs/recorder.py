@@ -15,7 +15,9 @@ from pyadjoint import stop_annotating
 
 from firedrake_lps.adaptivity.following import Following
 from firedrake_lps.adaptivity.stepper import AdaptiveMeshStepper
-from firedrake_lps.backend import is_real
+from firedrake_lps.assembly.arrays import scaled
+from firedrake_lps.backend import is_real, storage_of
+from firedrake_lps.diagnostics.averages import TimeAverage
 from firedrake_lps.diagnostics.nodal_values import NodalField
 from firedrake_lps.errors import InputError, import_extra
 from firedrake_lps.models.carried import UNRESOLVED
@@ -27,6 +29,7 @@ from firedrake_lps.runs.storage import history
 from firedrake_lps.runs.storage.folder import RunFolder
 from firedrake_lps.runs.storage.plain import as_numbers
 from firedrake_lps.runs.storage.series import FieldSeries
+from firedrake_lps.runs.storage.stored_fields import StoredFields
 from firedrake_lps.solvers.model_solver import Statistics
 
 
@@ -45,19 +48,38 @@ class Recorder:
             for name, value in records.fields.items()
         }
         self._stale_columns: set[str] = set()
+        self._stored_fields = StoredFields(folder)
         self._series = None
         is_asked_for = bool(schedule.fields_every or schedule.fields_interval)
         if schedule.fields_every != 0 and self._has_vtk(required=is_asked_for):
             self._series = FieldSeries(folder, records.fields_format, self._comm)
 
-    def _shown_fields(self) -> dict[str, fd.Function]:
-        """Return the present fields, their averages and those derived from them, but none that is one number."""
-        means = [entry for name, average in self.records.averages.items() for entry in average.fields(name).items()]
+    def _write_snapshot(self) -> None:
+        """Write the present fields, their averages and those derived from them. ParaView gets none that is a number."""
+        stepper = self._stepper
+        own = [(name, self._as_shown(field, field)) for name, field in stepper.model.fields.items()]
+        means = [
+            (label, self._as_shown(mean, average.function) if isinstance(average, TimeAverage) else mean)
+            for name, average in self.records.averages.items()
+            for label, mean in average.fields(name).items()
+        ]
         present = {name: following() for name, following in self._derived.items()}
         derived = [entry for name, field in present.items() for entry in field.for_paraview(name, field()).items()]
-        shown = [(name, f) for name, f in (*self._stepper.model.fields.items(), *means, *derived) if not is_real(f)]
-        names = distinct_names([name for name, _ in shown])
-        return {name: function for name, (_, function) in zip(names, shown, strict=True)}
+        entries = [*own, *means, *derived]
+        names = distinct_names([name for name, _ in entries])
+        fields = {name: function for name, (_, function) in zip(names, entries, strict=True)}
+        with stop_annotating():
+            self._stored_fields.write(stepper.step, stepper.t, stepper.model.mesh, fields)
+        if self._series is not None:
+            self._series.write(stepper.step, stepper.t, {name: f for name, f in fields.items() if not is_real(f)})
+
+    def _as_shown(self, function: fd.Function, source: fd.Function) -> fd.Function:
+        """Return a field, or its mean, in the units of the output."""
+        model = self._stepper.model
+        for name, factor in model.formulation.output_factors.items():
+            if storage_of(source) == storage_of(model.fields[name]):
+                return scaled(function, factor)
+        return function
 
     def _has_vtk(self, *, required: bool) -> bool:
         try:
@@ -72,6 +94,7 @@ class Recorder:
     def rewind(self, last_step: int) -> None:
         """Forget the steps after `last_step`, which will be taken again."""
         on_root(self._comm, lambda: history.rewind(self.folder, last_step))
+        on_root(self._comm, lambda: self._stored_fields.rewind(last_step))
         if self._series is not None:
             self._series.rewind(last_step)
 
@@ -94,8 +117,8 @@ class Recorder:
             raise InputError(f"the history already has a column {name!r}. Give yours another name.")
         on_root(self._comm, lambda: history.append_row(self.folder.history, dict(row), optional))
         self.last_recorded = stepper.step
-        if self._series is not None and self.schedule.has_snapshot():
-            self._series.write(stepper.step, stepper.t, self._shown_fields())
+        if self.schedule.fields_every != 0 and self.schedule.has_snapshot():
+            self._write_snapshot()
 
     def _warn_of_stale_columns(self, row: list[tuple[str, float]]) -> None:
         if not isinstance(self._stepper, AdaptiveMeshStepper):
@@ -110,12 +133,13 @@ class Recorder:
         formulation = self._stepper.model.formulation
         dt = self._stepper.last_dt or self._stepper.dt
         rate = formulation.courant_rate()
+        fluid = formulation.fluid
         unknowns = self._stepper.model.state.function_space().dim()
         columns = {
             "unknowns": unknowns if isinstance(self._stepper, AdaptiveMeshStepper) else None,
             "dt": dt,
             "courant": None if rate is None else dt * rate,
-            UNRESOLVED: None if formulation.fluid is None else formulation.fluid.unresolved_share(diagnostics),
+            UNRESOLVED: None if fluid is None else fluid.unresolved_share(diagnostics, formulation.density),
         }
         return {name: float(value) for name, value in columns.items() if value is not None}
 

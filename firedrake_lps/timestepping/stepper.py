@@ -92,8 +92,7 @@ class TimeStepper:
             raise InputError("the stepper needs a model. Wrap a form of your own: lps.Model(state, form, bcs=bcs).")
         if not isinstance(scheme, Scheme):
             raise InputError(f"scheme must be an object such as CrankNicolson(), not {scheme!r}")
-        if not placeholders(model.residual, Rate):
-            raise InputError("the residual has no time derivative. Write it with lps.Dt(u).")
+        self._require_time_derivative(model)
         self._limits = StepLimits(tolerance=tolerance, min_dt=min_dt, max_dt=max_dt, max_courant=max_courant)
         if max_courant is not None and model.formulation.courant_rate() is None:
             raise InputError("max_courant needs to know what convects. Pass it to the Model as `wind`.")
@@ -121,6 +120,10 @@ class TimeStepper:
         )
         self.rebuild()
         LIVE_STEPPERS.add(self)
+
+    def _require_time_derivative(self, model: Model) -> None:
+        if not placeholders(model.residual, Rate):
+            raise InputError("the residual has no time derivative. Write it with lps.Dt(u).")
 
     def rebuild(self) -> None:
         """Make the equations anew, since the model's terms have changed."""

@@ -120,3 +120,15 @@ def test_the_time_limit_requeues_a_job_that_sees_it_coming_and_one_that_is_kille
         slurm.wait_until(lambda name=name: summary_of(folder / name)["status"] == "stopped")
         assert summary_of(folder / name)["reason"] == reason
         slurm("scancel", jobs[name])
+
+
+def test_a_case_file_and_its_study_are_requeued_and_finished(slurm, folder):
+    run(*CLI, "new", "pump", cwd=folder)
+    job = slurm.submit(folder, "run", "pump.py", "--cells", 2, "--t-end", 30, "--fields-every", 0)
+    wait_for_steps(slurm, folder)
+    slurm("scancel", "--batch", "--signal=USR1", job)
+    slurm.wait_for_state(job, "COMPLETED")
+    assert (slurm.job(job)["Restarts"], rows_in(folder / "run")) == ("1", 301)
+    study = slurm.submit(folder, "study", "converge", "pump.py", "--cells", 2, "--t-end", 0.2, "--refine", "step")
+    slurm.wait_for_state(study, "COMPLETED")
+    assert "inlet_pressure" in lps.open_run(folder / "study").summary["results"]

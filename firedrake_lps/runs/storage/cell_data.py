@@ -45,7 +45,7 @@ class CellData:
         for name, function in functions.items():
             nodal = samples.as_nodal(function)
             space = nodal.function_space()
-            weights = _vertex_weights(space)
+            weights = vertex_weights_of(space)
             # By value: the ranks must agree on which layouts to write, or they would hang.
             kind = weights.tobytes(), str(backend.scalar_element(space).entity_dofs())
             if kind not in layouts:
@@ -86,7 +86,7 @@ class CellData:
         self, name: str, space: Space, layout: h5py.Group, rows: np.ndarray, stored: np.ndarray
     ) -> np.ndarray:
         """Return the row in the file of each owned node."""
-        own, theirs = _vertex_weights(space) @ self._vertices, layout["vertex_weights"][()] @ stored
+        own, theirs = vertex_weights_of(space) @ self._vertices, layout["vertex_weights"][()] @ stored
         places = _match_nodes(own, theirs)
         if own.shape != theirs.shape or on_any_rank(self._comm, _are_apart(own, theirs, places, self._vertices)):
             raise CheckpointError(
@@ -113,10 +113,10 @@ def obstacle(space: Space) -> str | None:
 
 def node_positions(space: Space) -> np.ndarray:
     """Return the position of each cell's nodes if cells were straight."""
-    return _vertex_weights(space) @ cell_vertices(space.mesh())
+    return vertex_weights_of(space) @ cell_vertices(space.mesh())
 
 
-def _vertex_weights(space: Space) -> np.ndarray:
+def vertex_weights_of(space: Space) -> np.ndarray:
     """Return each node of the reference cell as a weighted mean of its vertices."""
     element = backend.scalar_element(space)
     return reference.vertex_weights(element.cell, reference.node_points(element))

@@ -128,6 +128,7 @@ class Checkpoints:
             "command": self._command,
             "mesh_name": model.mesh.name,
             "fields": list(model.fields),
+            "output_factors": model.formulation.output_factors,
             "ranks": self._comm.size,
             "versions": versions(),
         }

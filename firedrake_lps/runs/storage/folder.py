@@ -1,5 +1,6 @@
 """The files of a run folder, and safe ways to write them. Nothing here communicates."""
 
+import contextlib
 import errno
 import itertools
 import json
@@ -21,6 +22,7 @@ _SUMMARY_TYPES: dict[str, Any] = {
     "t_end": int | float,
     "command": dict,
     "settings": dict,
+    "files": list,
 }
 
 
@@ -31,6 +33,7 @@ class RunFolder:
         self.path = Path(path)
         self.history = self.path / "history.csv"
         self.summary = self.path / "summary.json"
+        self.picture = self.path / "flow.png"
         self.stop_file = self.path / "STOP"
         self.checkpoint_folder = self.path / "checkpoints"
         self.first_guesses = self.path / "first_guesses.h5"
@@ -47,7 +50,7 @@ class RunFolder:
     def require_no_run(self) -> None:
         """Refuse to overwrite a run."""
         if self.holds_run():
-            raise InputError(f"{self.path} already holds a run. Resume it, or choose another output folder.")
+            raise InputError(f"{self.path} already holds a run. Resume it, overwrite it, or choose another folder.")
 
     def checkpoint(self, step: int) -> Path:
         """Return the name of a step's checkpoint."""
@@ -55,8 +58,36 @@ class RunFolder:
 
     def checkpoints(self) -> list[Path]:
         """Return the checkpoints, newest first."""
-        found = [path for path in self.checkpoint_folder.glob("step_*.h5") if re.fullmatch(r"step_\d+", path.stem)]
-        return sorted(found, key=lambda path: int(path.stem[5:]), reverse=True)
+        return _newest_first(self.checkpoint_folder)
+
+    def snapshot(self, step: int) -> Path:
+        """Return the name of the file with a step's fields."""
+        return self.path / "snapshots" / self.checkpoint(step).name
+
+    def snapshots(self) -> list[Path]:
+        """Return those files, newest first."""
+        return _newest_first(self.snapshot(0).parent)
+
+    def part(self, number: int) -> "RunFolder":
+        """Return the folder of one of a convergence study's runs, which count from 1."""
+        return RunFolder(self.path / f"run-{number}")
+
+    def parts(self) -> list["RunFolder"]:
+        """Return those that exist, if this is a study's folder."""
+        if "study" not in self.read_summary().get("command", {}):
+            return []
+        return list(itertools.takewhile(lambda part: part.path.is_dir(), map(self.part, itertools.count(1))))
+
+    def share_stop_file_of_parent(self) -> None:
+        """Let the STOP file of a study stop this run of it, where the file system has links."""
+        self.path.mkdir(exist_ok=True)
+        with contextlib.suppress(OSError):
+            self.stop_file.symlink_to(Path("..", self.stop_file.name))
+
+    def file_versions(self) -> dict[str, int]:
+        """Return when each file at the top was written, but for locks and logs, which change by themselves."""
+        paths = [path for path in self.path.iterdir() if not re.fullmatch(r"lock(-\w+)?|.*\.(log|out|err)", path.name)]
+        return {path.name: path.stat().st_mtime_ns for path in paths if path.is_file()}
 
     def unused_history(self, kind: str) -> Path:
         """Return an unused name for what a resume takes out of the history."""
@@ -82,6 +113,16 @@ class RunFolder:
         is_obeyed = summary.get("reason") == STOP_REASON or summary.get("status") == "finished"
         if is_obeyed and self.stop_file.exists() and self.stop_file.stat().st_mtime <= self.summary.stat().st_mtime:
             self.stop_file.unlink()
+
+
+def step_of(path: Path) -> int:
+    """Return that of a checkpoint or a snapshot."""
+    return int(path.stem.removeprefix("step_"))
+
+
+def _newest_first(folder: Path) -> list[Path]:
+    found = [path for path in folder.glob("step_*.h5") if re.fullmatch(r"step_\d+", path.stem)]
+    return sorted(found, key=step_of, reverse=True)
 
 
 def fresh_folder(stem: str) -> Path:

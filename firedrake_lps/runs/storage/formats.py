@@ -44,7 +44,7 @@ PRESENT_FORMAT = FORMATS[FORMAT_VERSION]
 def upgraded(metadata: dict[str, Any], version: int) -> dict[str, Any]:
     """Return metadata with their `Format`, and with every key that earlier releases have left out."""
     defaults: dict[str, Any] = {"revision": 1, "reals": {}, "replaced_conditions": {}, "mesh_has_moved": False}
-    defaults |= {"kept": {}, "not_kept": []}
+    defaults |= {"kept": {}, "not_kept": [], "output_factors": {}}
     if "settings" in metadata and "stepper" not in metadata:  # all its steps were equal
         dt = metadata["settings"]["dt"]
         clock = Clock.after_equal_steps(metadata["start_time"], dt, metadata["step"])

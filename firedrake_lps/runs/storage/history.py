@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -12,12 +13,26 @@ from firedrake_lps.parallel import logger
 from firedrake_lps.runs.storage.folder import PathLike, RunFolder, write_atomically
 from firedrake_lps.runs.storage.table import Row, Table, header_text, parse, read_names
 
+_BOOKKEEPING = (
+    "step",
+    "t",
+    "seconds",
+    "nonlinear_iterations",
+    "linear_iterations",
+    "unknowns",
+    "dt",
+    "courant",
+    "unresolved_share",
+)
+
 
 def read_history(folder: PathLike) -> dict[str, np.ndarray]:
     """Return the columns of a finished or running job's history, in the order of the steps."""
     run = RunFolder(folder)
     if not run.history.exists():
         raise InputError(f"{folder} has no history.csv")
+    if columns := _read_quickly(run.history):
+        return columns
     table = _read(run.history)
     if table.unread and not table.names:
         raise InputError(
@@ -28,8 +43,38 @@ def read_history(folder: PathLike) -> dict[str, np.ndarray]:
 
 def readable_history(folder: RunFolder) -> dict[str, np.ndarray]:
     """Return the same for what can do without a history: nothing, unless it has rows with their times."""
-    columns = _columns(folder, _read(folder.history))
+    columns = _read_quickly(folder.history) or _columns(folder, _read(folder.history))
     return columns if len(columns.get("t", ())) else {}
+
+
+def _read_quickly(path: Path) -> dict[str, np.ndarray]:
+    """Return the columns of a file that is as the package has written it, and else none. It may have a million rows."""
+    try:
+        with path.open(encoding="utf-8", newline="") as file, warnings.catch_warnings(action="error"):
+            names = read_names(file) if _is_as_written(path) else []
+            rows = np.loadtxt(_ended(file), delimiter=",", comments=None, ndmin=2) if names else np.zeros((0, 1))
+    except (OSError, ValueError, UserWarning):
+        return {}
+    is_plain = rows.shape[1] == len(names) and (np.diff(rows[:, 0]) > 0).all() and (rows[:, 0] % 1 == 0).all()
+    return dict(zip(names, rows.T, strict=True)) if is_plain and rows[0, 0] >= 0 else {}
+
+
+def _ended(lines: Iterable[str]) -> Iterable[str]:
+    """Leave out a line that a job is writing just now."""
+    return (line for line in lines if line.endswith("\n"))
+
+
+def last_row(folder: RunFolder) -> dict[str, float]:
+    """Return the newest complete row, or nothing. Only the file's two ends are read."""
+    try:
+        with folder.history.open(encoding="utf-8", newline="") as file:
+            names = read_names(file)
+        with folder.history.open("rb") as stream:
+            stream.seek(max(stream.seek(0, os.SEEK_END) - 100 * len(names), 0))
+            cells = stream.read().split(b"\n")[-2].split(b",")
+        return dict(zip(names, map(float, cells), strict=True))
+    except (OSError, ValueError, IndexError):
+        return {}
 
 
 def _columns(folder: RunFolder, table: Table) -> dict[str, np.ndarray]:
@@ -129,3 +174,8 @@ def _read(path: Path) -> Table:
 
 def _write(path: Path, names: list[str], rows: Iterable[Row]) -> None:
     write_atomically(path, header_text(names) + "".join(row.text() for row in rows))
+
+
+def main_columns(columns: Iterable[str]) -> list[str]:
+    """Return those that tell of the solution, and not of the work."""
+    return [name for name in columns if name not in _BOOKKEEPING]

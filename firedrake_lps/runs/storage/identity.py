@@ -32,6 +32,7 @@ def settings_of(stepper: TimeStepper, model: Model) -> dict[str, Any]:
     """Return the problem's named settings, as they read back from JSON."""
     settings = {
         **model.settings(),
+        "output density": None if model.formulation.density == 1 else model.formulation.density,
         "scheme": stepper.scheme.name,
         "dt": stepper.requested_dt,
         "cells": backend.cell_count(model.mesh),
@@ -138,7 +139,7 @@ def _probe(model: Model, phase: float, is_probed: Callable[[backend.Space], bool
 
 def require_same_problem(stored: Mapping[str, Any], settings: Mapping[str, Any], fingerprint: Fingerprint) -> None:
     """Refuse a checkpoint of other physics or spaces, naming what differs."""
-    found = list(_differences(json.loads(to_json(stored["settings"])), settings))
+    found = list(_differences({"output density": None} | json.loads(to_json(stored["settings"])), settings))
     found = found or [f"the {kind} or the mesh differ" for kind in fingerprint.differences(stored)]
     if found:
         raise CheckpointError(
