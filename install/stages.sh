@@ -18,7 +18,7 @@ missing_modules() {
 }
 
 active_firedrake() {
-    [[ ${PETSC_DIR:-} != "$prefix"/firedrake-* ]] && command -v python3 >/dev/null &&
+    [[ $(command -v python3) != "$prefix"/firedrake-* ]] && command -v python3 >/dev/null &&
         [[ -z $(missing_modules firedrake 2>/dev/null || echo unknown) ]]
 }
 

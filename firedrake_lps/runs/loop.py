@@ -60,6 +60,7 @@ def run(
         Continue from the folder's newest sound checkpoint, if it has one.
     overwrite
         Replace the folder's run. Files that no run has written stay, and a folder that a live job holds is refused.
+        The old run is gone before `initial` is called, so to start from it, call `start_from` before `run`.
     initial
         Computes the initial condition. A resumed run skips it, unless it was stopped in there.
     columns
