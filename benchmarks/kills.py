@@ -51,7 +51,7 @@ def survive(root, kills, seed, ranks):
     folder, moments, inside = root / "killed", random.Random(seed), 0
 
     def newest():
-        return max(folder.glob("checkpoints/step_*.h5"), default=Path())
+        return max((int(path.stem.removeprefix("step_")) for path in folder.glob("checkpoints/step_*.h5")), default=-1)
 
     def is_writing():
         return any(folder.glob("checkpoints/.*.tmp"))
@@ -67,7 +67,7 @@ def survive(root, kills, seed, ranks):
         kill(job)
         inside += is_writing()
 
-    t_end = DT * (int(newest().stem.removeprefix("step_")) + 4)
+    t_end = DT * (newest() + 4)
     for arguments in (("resume", folder), ("run", *CASE, "--output", root / "whole")):
         if launch(1, *arguments, "--t-end", t_end).wait():
             raise RuntimeError(f"{arguments[0]} failed")

@@ -25,7 +25,8 @@ SLOW = pytest.mark.slow
     ],
 )
 def test_on_several_ranks(ranks, selection):
-    options = ("-n", 0, "-m", "mpi", "-k", selection, "-x", "-q", "--color=no", "--tb=short", "-p", "no:cacheprovider")
+    # Each test prints a line as a sign of life, since Open MPI 5 passes on only whole ones.
+    options = ("-n", 0, "-m", "mpi", "-k", selection, "-x", "-v", "--color=no", "--tb=short", "-p", "no:cacheprovider")
     output = run(*PYTHON, "-m", "mpi4py", "-m", "pytest", *options, cwd=ROOT, ranks=ranks)
     assert output.count(" passed") == ranks
 

@@ -15,7 +15,12 @@ ENVIRONMENT = {
     name: value
     for name, value in os.environ.items()
     if not name.startswith(("PMIX_", "ORTE_", "OMPI_MCA_orte", "OMPI_MCA_ess", "OMPI_MCA_pmix", "OMPI_APP", "PYTEST_"))
-} | {"OMPI_MCA_hwloc_base_binding_policy": "none", "OMPI_MCA_mpi_yield_when_idle": "1", "PYTHONFAULTHANDLER": "1"}
+} | {
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",  # the same for Open MPI 5
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "PYTHONFAULTHANDLER": "1",
+}
 PYTHON = (sys.executable,)
 CLI = (*PYTHON, "-m", "firedrake_lps")
 PATIENCE = 180  # seconds without a sign of life; a guard against hangs, not a measure of speed
