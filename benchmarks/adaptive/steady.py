@@ -19,9 +19,9 @@ HEIGHT = 0.41
 EXACT = {2: (5.57953523384, 0.010618948146), 3: (6.18533, 0.009401)}  # John's; Braack and Richter's
 
 
-def build(mesh):
+def build(degree, mesh):
     tags, x = lps.tags(mesh), fd.SpatialCoordinate(mesh)
-    space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 2)
+    space = fd.VectorFunctionSpace(mesh, "CG", degree) * fd.FunctionSpace(mesh, "CG", degree)
     speed = {2: 0.3, 3: 0.45}[len(x)] * fd.product(4 * s * (HEIGHT - s) / HEIGHT**2 for s in list(x)[1:])
     bcs = [
         fd.DirichletBC(space.sub(0), fd.as_vector([speed, 0, 0][: len(x)]), tags["inlet"]),
@@ -40,7 +40,7 @@ def onto_cylinder(points):
     return np.column_stack([centre + 0.05 * offsets / np.linalg.norm(offsets, axis=1, keepdims=True), points[:, 2:]])
 
 
-def uniform(coarse, levels):
+def uniform(build, coarse, levels):
     PETSc.Sys.Print("| Unknowns | Drag's error | Lift's error | Seconds |\n|---|---|---|---|")
     for level in range(1, levels + 1):
         began = time.perf_counter()
@@ -51,7 +51,7 @@ def uniform(coarse, levels):
         PETSc.Sys.Print(f"| {unknowns:,} | {drag:.1e} | {lift:.1e} | {time.perf_counter() - began:.1f} |", flush=True)
 
 
-def adaptive(coarse, axis, tolerance, max_unknowns):
+def adaptive(build, coarse, axis, tolerance, max_unknowns):
     result = lps.solve_adaptive(
         build,
         coarse,
@@ -70,15 +70,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=("drag", "lift", "uniform"))
     parser.add_argument("--dimension", type=int, choices=(2, 3), default=2)
+    parser.add_argument("--degree", type=int, default=2)
     parser.add_argument("--tolerance", type=float, default=1e-5)
     parser.add_argument("--max-unknowns", type=int)
     parser.add_argument("--levels", type=int, default=5, help="of the uniform meshes")
     options = parser.parse_args(arguments)
     coarse = lps.read_mesh(HERE / {2: "channel.geo", 3: "duct.geo"}[options.dimension])
+    of_degree = partial(build, options.degree)
     if options.what == "uniform":
-        uniform(coarse, options.levels)
+        uniform(of_degree, coarse, options.levels)
     else:
-        adaptive(coarse, ("drag", "lift").index(options.what), options.tolerance, options.max_unknowns)
+        adaptive(of_degree, coarse, ("drag", "lift").index(options.what), options.tolerance, options.max_unknowns)
     peak = fd.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
     PETSc.Sys.Print(f"\nPeak memory: {peak:.1f} GB")
 
