@@ -18,6 +18,7 @@ dependencies:
   - c-compiler
   - cxx-compiler
   - fortran-compiler
+  - gcc=14 # 15 and 16 get some of Firedrake's kernels wrong; see docs/installation.md
   - pkg-config
   # Gmsh's wheel loads these, even without a window.
   - libglu

@@ -1,6 +1,12 @@
 """Every use of PyOP2 and of Firedrake's undocumented names, so that a new Firedrake changes one folder."""
 
-from firedrake_lps.backend.compilation import Library, Toolchain, kernel_cache, separate_processors
+from firedrake_lps.backend.compilation import (
+    Library,
+    Toolchain,
+    avoid_faulty_vectorizer,
+    kernel_cache,
+    separate_processors,
+)
 from firedrake_lps.backend.conditions import (
     all_but,
     boundary_indices,
@@ -103,3 +109,4 @@ from firedrake_lps.backend.vectors import (
 )
 
 separate_processors()
+avoid_faulty_vectorizer()

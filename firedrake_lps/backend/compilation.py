@@ -27,6 +27,7 @@ from firedrake_lps.parallel import Comm, on_all_ranks
 _MODEL_KEYS = ("vendor_id", "cpu family", "model", "CPU implementer", "CPU part", "Features", "cpu", "isa")
 _INSTRUCTION_SETS = re.compile(r"\b(?:s?sse|avx|amx|fma|f16c|bmi)\w*")  # a virtual machine may hide some of a model's
 _MOST_COMPILERS = 8
+_FIRST_FAULTY_GCC = 15
 _TOOLCHAINS = MPI.Comm.Create_keyval()
 
 
@@ -61,6 +62,21 @@ def separate_processors() -> None:
     for record in caching._KNOWN_CACHES:
         if isinstance(record.cache, compilation.CompilerDiskAccess):
             record.cache.cachedir = op2.configuration["cache_dir"]
+
+
+def avoid_faulty_vectorizer() -> None:
+    """Keep GCC 15 and later from vectorizing loops, in Firedrake's kernels too.
+
+    At the ``-O2`` that PyOP2 gives them, 15.3 and 16.2 put the values of an interpolation on curved cells at the wrong
+    nodes. The flags are part of a kernel's key, so no kernel that was cached without this one is used.
+    """
+    usual_flags = compilation.Compiler.cflags.fget
+
+    def flags(compiler: Any) -> tuple[str, ...]:
+        is_faulty = compiler._version is not None and compiler._version.major >= _FIRST_FAULTY_GCC
+        return ("-fno-tree-loop-vectorize", *usual_flags(compiler)) if is_faulty else usual_flags(compiler)
+
+    compilation.LinuxGnuCompiler.cflags = property(flags)
 
 
 class Library:

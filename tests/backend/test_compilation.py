@@ -5,7 +5,10 @@ import platform
 import threading
 
 import firedrake as fd
+import numpy as np
 import pytest
+from packaging.version import Version
+from pyop2.compilation import LinuxGnuCompiler
 from pyop2.configuration import configuration
 
 import firedrake_lps as lps
@@ -38,6 +41,22 @@ def test_the_flags_choose_the_vector_width_and_never_share_code(monkeypatch):
 def test_a_failure_of_the_compiler_is_an_error_on_every_rank():
     with pytest.raises(lps.LPSError, match=r"(?s)the C compiler failed.*undeclared"):
         _ = backend.Toolchain.of(COMM).library("int f(void) { return undeclared; }").symbols
+
+
+@pytest.mark.parametrize(("quadrilateral", "order", "degree"), [(False, 2, 2), (False, 3, 3), (True, 3, 3)])
+def test_a_fully_optimized_kernel_gives_the_inflow_on_curved_cells(monkeypatch, quadrilateral, order, degree):
+    monkeypatch.setitem(configuration, "cflags", "")  # a real run's flags
+    square = fd.UnitSquareMesh(2, 2, quadrilateral=quadrilateral)
+    mesh = fd.Mesh(fd.Function(fd.VectorFunctionSpace(square, "CG", order)).interpolate(square.coordinates))
+    space, y, t = fd.VectorFunctionSpace(mesh, "CG", degree), fd.SpatialCoordinate(mesh)[1], fd.Constant(0.3)
+    inflow = fd.Function(space).interpolate(y * (1 - y) * fd.as_vector([t, 2 * t + 1]))
+    heights = fd.Function(space).interpolate(mesh.coordinates).dat.data_ro[:, 1]
+    np.testing.assert_allclose(inflow.dat.data_ro, np.outer(heights * (1 - heights), [0.3, 1.6]), atol=1e-13)
+
+
+@pytest.mark.parametrize(("version", "vectorizes"), [("12.2", True), ("14.4", True), ("15.3", False), ("16.2", False)])
+def test_only_a_gcc_that_gets_them_right_vectorizes_loops(version, vectorizes):
+    assert ("-fno-tree-loop-vectorize" not in LinuxGnuCompiler(version=Version(version)).cflags) == vectorizes
 
 
 def test_a_long_wait_is_explained_once_while_it_lasts(caplog):
