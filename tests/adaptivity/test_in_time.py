@@ -171,7 +171,8 @@ def test_what_a_callback_has_changed_goes_along_and_the_rest_is_built_anew():
     assert advance(stepper, 15).mesh_changes > 0
     assert probe() == pytest.approx(6 + stepper.t)
     shape = stepper.model.own[1]
-    assert fd.errornorm(shape, fd.Function(shape.function_space()).interpolate(hump(stepper.model.mesh, 0.3))) == 0
+    anew = fd.Function(shape.function_space()).interpolate(hump(stepper.model.mesh, 0.3))
+    np.testing.assert_array_equal(shape.dat.data_ro, anew.dat.data_ro)
 
 
 @pytest.mark.mpi
