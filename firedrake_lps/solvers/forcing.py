@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 _SAFETY = 0.8  # the last linear solve aims below the nonlinear tolerance
+_BEYOND_REMAINDER = 3.0  # the next nonlinear iteration removes that much more for less than one more linear one costs
 _LEAST_FORCING, _MOST_FORCING = 1e-5, 0.1
 _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-13, 0.5
 
@@ -35,5 +36,5 @@ class Forcing:
         first = 0.0 if self._looks_linear else _MOST_FORCING
         least = 0.0 if self._looks_linear else _LEAST_FORCING
         expected = self._remainders.get(iteration, self._remainders.get(iteration - 1, first) / 10)
-        useful = min(np.clip(expected / 2, least, _MOST_FORCING), _MOST_FORCING * safe_share)
+        useful = min(np.clip(_BEYOND_REMAINDER * expected, least, _MOST_FORCING), _MOST_FORCING * safe_share)
         return float(np.clip(max(useful, _SAFETY * needed), _TIGHTEST_RTOL, _LOOSEST_RTOL))

@@ -2,13 +2,52 @@
 
    dofs is [component][basis function], and nodes is [basis function][lane]. */
 
+INLINE lanes one_component(const double *const *at, int component)
+{
+    lanes entries;
+    UNROLLED FOR(l, LANES) entries[l] = at[l][component];
+    return entries;
+}
+
+#if (LANES == 4 || LANES == 8) && (__GNUC__ >= 12 || defined(__clang__))
+
+/* Each node's two values take one load. PAIRS joins those of every second lane. */
+typedef double pair __attribute__((vector_size(16), aligned(8), may_alias));
+#define TWO_PAIRS(at) __builtin_shufflevector(*(const pair *)(at)[0], *(const pair *)(at)[2], 0, 1, 2, 3)
+#if LANES == 4
+#define PAIRS TWO_PAIRS
+#define PLACES(c) c, c + 4, c + 2, c + 6
+#else
+#define PAIRS(at) __builtin_shufflevector(TWO_PAIRS(at), TWO_PAIRS((at) + 4), 0, 1, 2, 3, 4, 5, 6, 7)
+#define PLACES(c) c, c + 8, c + 2, c + 10, c + 4, c + 12, c + 6, c + 14
+#endif
+
+INLINE void two_components(lanes *first, lanes *second, const double *const *at)
+{
+    const lanes even = PAIRS(at), odd = PAIRS(at + 1);
+    *first = __builtin_shufflevector(even, odd, PLACES(0));
+    *second = __builtin_shufflevector(even, odd, PLACES(1));
+}
+
+#else
+
+INLINE void two_components(lanes *first, lanes *second, const double *const *at)
+{
+    *first = one_component(at, 0);
+    *second = one_component(at, 1);
+}
+
+#endif
+
+/* There are at most three components. */
 INLINE void gather_components(lanes *restrict dofs, const double *values, const int *restrict nodes, int count,
                               long stride, int components)
 {
     FOR(i, count) {
-        lanes entries[components];
-        UNROLLED FOR(l, LANES) UNROLLED FOR(c, components) entries[c][l] = values[nodes[i * LANES + l] * stride + c];
-        UNROLLED FOR(c, components) dofs[c * count + i] = entries[c];
+        const double *at[LANES];
+        UNROLLED FOR(l, LANES) at[l] = values + nodes[i * LANES + l] * stride;
+        if (components > 1) two_components(dofs + i, dofs + count + i, at);
+        if (components % 2) dofs[(components - 1) * count + i] = one_component(at, components - 1);
     }
 }
 

@@ -14,6 +14,8 @@
 #define BLOCK (SIZE * SIZE)
 #define SPARE 8          /* slots for the fill-in, which is dropped; with one, each sum would wait for the last */
 #define LARGEST_HALF 256 /* the inverse of a larger entry would lose its digits in half precision */
+#define CACHE_LINE 64
+#define AHEAD 2048       /* bytes, by which a sweep asks for its factors before it needs them */
 #define FOR(index, count) for (int index = 0; index < (count); index++)
 
 $blocks
@@ -53,24 +55,27 @@ void lay_out(Factors *f, const int *start, const int *nodes)
 
 INLINE float *block_at(const Factors *f, int k) { return f->blocks + (size_t)k * BLOCK; }
 
-INLINE block factor_at(const Factors *f, int k, int is_half)
+/* Add block k times x to a sum. */
+INLINE terms add_term(terms sum, const Factors *f, int k, column x, int is_half)
 {
-    if (!is_half) return __builtin_prefetch(block_at(f, k) + 512), load(block_at(f, k));
-    const half *entries = (const half *)f->blocks + (size_t)k * BLOCK;
-    return __builtin_prefetch(entries + 1024), load_half(entries);
+    if (is_half) return add_half_product(sum, (const half *)f->blocks + (size_t)k * BLOCK, x);
+    return add_single_product(sum, block_at(f, k), x);
 }
 
 /* The sum of blocks first to last - 1 times the work vector. Two sums hide the latency of the additions. */
 INLINE column row_product(const Factors *f, int first, int last, int is_half)
 {
-    block even = zero, odd = zero;
+    const size_t block_bytes = BLOCK * (is_half ? sizeof(half) : sizeof(float));
+    terms even = no_terms, odd = no_terms;
     int k = first;
     for (; k + 1 < last; k += 2) {
-        even = add_scaled(even, factor_at(f, k, is_half), f->work[f->nodes[k]]);
-        odd = add_scaled(odd, factor_at(f, k + 1, is_half), f->work[f->nodes[k + 1]]);
+        for (size_t byte = 0; byte < 2 * block_bytes; byte += CACHE_LINE)
+            __builtin_prefetch((const char *)f->blocks + k * block_bytes + byte + AHEAD);
+        even = add_term(even, f, k, f->work[f->nodes[k]], is_half);
+        odd = add_term(odd, f, k + 1, f->work[f->nodes[k + 1]], is_half);
     }
-    if (k < last) even = add_scaled(even, factor_at(f, k, is_half), f->work[f->nodes[k]]);
-    return column_sum(add(even, odd));
+    if (k < last) even = add_term(even, f, k, f->work[f->nodes[k]], is_half);
+    return total(even, odd);
 }
 
 /* Run a statement for each block k of a row: those of L, then those of U. */
@@ -82,6 +87,16 @@ static inline int *slots_of(Factors *f, int row)
 {
     FOR_BLOCKS(k, row) f->slots[f->nodes[k]] = k;
     return f->slots;
+}
+
+static inline void prefetch_row(const Factors *f, int row)
+{
+    const int *starts[] = {f->lower_start + row, f->upper_start + f->rows - 1 - row};
+    FOR(side, 2) {
+        const char *end = (const char *)block_at(f, starts[side][1]);
+        for (const char *line = (const char *)block_at(f, *starts[side]); line < end; line += CACHE_LINE)
+            __builtin_prefetch(line, 1);
+    }
 }
 
 /* Set the units from the largest entries of some blocks. A place with no diagonal entry follows the others. */
@@ -116,6 +131,7 @@ void add_matrices(Factors *f, const double *matrices, const int *nodes, int coun
             PetscCallAbort(PETSC_COMM_SELF,
                            MatSetValuesBlockedLocal(f->border, 1, &row, count, columns, rows[0][0], ADD_VALUES));
         } else if (f->blocks) {
+            if (a + 1 < count) prefetch_row(f, f->row_of[nodes[(a + 1) * LANES + l]]);
             const int *slot = slots_of(f, f->row_of[node]);
             FOR(b, count) {
                 float *entries = block_at(f, slot[f->row_of[nodes[b * LANES + l]]]);
@@ -189,7 +205,10 @@ void factorize(Factors *f)
     }
     FOR(row, f->rows) f->slots[row] = row % SPARE;
     float largest = 0;
-    FOR(row, f->rows) largest = fmaxf(largest, eliminate(f, row));
+    FOR(row, f->rows) {
+        if (row + 1 < f->rows) prefetch_row(f, row + 1);
+        largest = fmaxf(largest, eliminate(f, row));
+    }
     f->is_half = HAS_HALF && f->may_halve && largest < LARGEST_HALF;
     if (f->is_half) halve(f->blocks, (size_t)f->upper_start[f->rows] * BLOCK);
 }
@@ -205,7 +224,7 @@ INLINE void substitute(const Factors *f, int is_half)
     FOR(back, f->rows) {
         const int row = f->rows - 1 - back, pivot = f->upper_start[back + 1] - 1;
         const column rest = f->work[row] - row_product(f, f->upper_start[back], pivot, is_half);
-        const column value = f->work[row] = column_sum(add_scaled(zero, factor_at(f, pivot, is_half), rest));
+        const column value = f->work[row] = total(add_term(no_terms, f, pivot, rest, is_half), no_terms);
         FOR(i, SIZE) f->scaled[f->place[row * SIZE + i]] = value[i];
     }
 }

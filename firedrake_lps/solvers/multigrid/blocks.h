@@ -96,6 +96,57 @@ INLINE block add_product(block c, float sign, block a, block b)
 
 static const block zero;
 
+/* A sum of blocks times columns is kept as `terms`, whose `total` is a column. */
+
+#if HAS_HALF && (SIZE == 3 || SIZE == 4) && defined(__AVX2__) && !defined(__AVX512F__)
+
+/* The first and the last eight entries of a block, each times its column's factor. For SIZE 3 they overlap. */
+typedef struct { __m256 first, last; } terms;
+
+INLINE terms add_entries(terms sum, __m256 first, __m256 last, column x)
+{
+    const __m256 twice = _mm256_set_m128(x, x);
+    const __m256i first_columns = SIZE == 3 ? _mm256_setr_epi32(0, 0, 0, 1, 1, 1, 2, 2) : _mm256_setr_epi32(0, 0, 0, 0, 1, 1, 1, 1);
+    const __m256i last_columns = SIZE == 3 ? first_columns : _mm256_setr_epi32(2, 2, 2, 2, 3, 3, 3, 3);
+    sum.first += first * _mm256_permutevar_ps(twice, first_columns);
+    sum.last += last * _mm256_permutevar_ps(twice, last_columns);
+    return sum;
+}
+
+INLINE terms add_single_product(terms sum, const float *entries, column x)
+{
+    return add_entries(sum, _mm256_loadu_ps(entries), _mm256_loadu_ps(entries + BLOCK - 8), x);
+}
+
+INLINE __m256 eight_halves(const half *entries) { return _mm256_cvtph_ps(_mm_loadu_si128((const void *)entries)); }
+
+INLINE terms add_half_product(terms sum, const half *entries, column x)
+{
+    return add_entries(sum, eight_halves(entries), eight_halves(entries + BLOCK - 8), x);
+}
+
+INLINE column total(terms a, terms b)
+{
+    const __m256 first = a.first + b.first, last = a.last + b.last;
+    if (SIZE == 4) return _mm256_castps256_ps128(first + last) + _mm256_extractf128_ps(first + last, 1);
+    const __m128i low = (__m128i)_mm256_castps256_ps128(first), high = (__m128i)_mm256_extractf128_ps(first, 1);
+    const __m128 second = (__m128)_mm_alignr_epi8(high, low, 12);
+    const __m128 third = _mm_shuffle_ps((__m128)high, _mm256_extractf128_ps(last, 1), _MM_SHUFFLE(3, 3, 3, 2));
+    return (__m128)low + second + third;
+}
+
+#else
+
+typedef block terms;
+
+INLINE terms add_single_product(terms sum, const float *entries, column x) { return add_scaled(sum, load(entries), x); }
+INLINE terms add_half_product(terms sum, const half *entries, column x) { return add_scaled(sum, load_half(entries), x); }
+INLINE column total(terms a, terms b) { return column_sum(add(a, b)); }
+
+#endif
+
+static const terms no_terms;
+
 /* Gauss-Jordan with column pivoting, in place: the pressure's diagonal entry may be tiny. */
 static void invert(float *entries)
 {
