@@ -34,7 +34,7 @@ class FunctionalAssembler:
 
     def __call__(self) -> float:
         """Return the value, the same on every rank."""
-        total = sum(patches.comm.allreduce(values.sum()) for patches, values in self.by_patch())
+        total = sum(patches.comm.allreduce(float(values.sum())) for patches, values in self.by_patch())
         total += sum(float(scale) * fd.assemble(part) for scale, part in self._work.vectors)
         return float(total + (self._remainder() if self._remainder else 0.0))
 

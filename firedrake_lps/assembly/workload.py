@@ -1,5 +1,7 @@
 """Divides a form between the patch kernels and Firedrake."""
 
+import functools
+import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +15,7 @@ from firedrake_lps.compiler.writer import KernelWriter
 from firedrake_lps.errors import InputError
 from firedrake_lps.meshes import reference
 from firedrake_lps.meshes.facet_cells import FacetCells
-from firedrake_lps.meshes.facets import Facets, counted_once
+from firedrake_lps.meshes.facets import Facets, counted_once, grouped_by_integrand
 from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.projection import fields
 from firedrake_lps.projection.forms import LPSForm, is_empty
@@ -42,7 +44,10 @@ class Workload:
             _check_rank(term.arguments(), form)
             kernel = self._kernel(term.patches, term.quadrature_degree, term.exponents is None)
             kernel.add_term(term.exponents, term.weight, term.left, term.right)
-        left_over = [integral for integral in self._integrals(form) if not self._join(integral)]
+        left_over = []
+        for group in grouped_by_integrand(self._integrals(form)):
+            if len(group) == 1 or not self._join(group):
+                left_over += [integral for integral in group if not self._join([integral])]
         left_over = list(expand_derivatives(ufl.Form(left_over)).integrals()) if left_over else []
         for integral in left_over:
             _check_rank(extract_arguments(integral.integrand()), form)
@@ -81,15 +86,16 @@ class Workload:
                 continue
             yield from (part if isinstance(scale, int) and scale == 1 else scale * part).integrals()
 
-    def _join(self, integral: ufl.Integral) -> bool:
-        """Put an integral into a kernel if it can go there."""
+    def _join(self, parts: list[ufl.Integral]) -> bool:
+        """Put integrals with one integrand into a kernel if they can go there."""
+        integral = parts[0]
         degree = integral.metadata().get("quadrature_degree")
         if len(integral.metadata()) != 1 or not isinstance(degree, int):
             return False
         if not self._has_usual_rule or not backend.is_plain_integral(integral):
             return False
         try:
-            if (host := self._host(integral, degree)) is None:
+            if (host := self._host(parts, degree)) is None:
                 return False
             kernel = self._kernel(host, degree, False)
             (density,) = kernel.writer.lower(integral.integrand())
@@ -102,11 +108,12 @@ class Workload:
         kernel.add(density)
         return True
 
-    def _host(self, integral: ufl.Integral, degree: int) -> Patches | None:
-        """Return the patches whose kernel may take an integral."""
+    def _host(self, parts: list[ufl.Integral], degree: int) -> Patches | None:
+        """Return the patches whose kernel may take them."""
+        integral = parts[0]
         mesh, integrand, where = integral.ufl_domain(), integral.integrand(), integral.subdomain_id()
-        if integral.integral_type() == "exterior_facet" and not self._split_cells and not isinstance(where, tuple):
-            return FacetCells.at(Facets.of_integral(integral))
+        if integral.integral_type() == "exterior_facet" and not self._split_cells:
+            return _facet_cells(parts)
         if (integral.integral_type(), where) != ("cell", "everywhere") or len(self._split_cells) > 1:
             return None
         if self._split_cells and not _split_cells([*extract_arguments(integrand), *extract_coefficients(integrand)]):
@@ -117,6 +124,15 @@ class Workload:
             if own_degree == degree and patches.mesh is mesh and not filtered and not isinstance(patches, FacetCells)
         ]
         return max(hosts, key=lambda patches: patches.children, default=Patches.of(mesh, "cell"))
+
+
+def _facet_cells(integrals: list[ufl.Integral]) -> FacetCells | None:
+    """Return those of all the integrals, unless a facet would have to count twice."""
+    if any(isinstance(integral.subdomain_id(), tuple) for integral in integrals):
+        return None
+    parts = [Facets.of_integral(integral) for integral in integrals]
+    whole = functools.reduce(operator.or_, parts)
+    return FacetCells.at(whole) if len(whole.kinds) == sum(len(part.kinds) for part in parts) else None
 
 
 def _check_rank(arguments: Any, form: LPSForm) -> None:

@@ -6,18 +6,24 @@ from typing import Any
 
 import firedrake as fd
 import gem
-import numpy as np
 import ufl
 from firedrake.assemble import ExplicitMatrixAssembler, get_assembler
 from pyadjoint import no_annotations
-from tsfc.ufl_utils import extract_firedrake_constants, one_times
+from tsfc.ufl_utils import extract_firedrake_constants
 
 from firedrake_lps.backend.waiting import compiling
 
 
 def degree_of_size(mesh: Any, *, of_facet: bool) -> int:
-    """Return the quadrature degree with which Firedrake computes a CellVolume or a FacetArea."""
-    return int(np.max(one_times((ufl.ds if of_facet else ufl.dx)(domain=mesh))[1]))
+    """Return the quadrature degree with which Firedrake computes a CellVolume or a FacetArea.
+
+    It is UFL's estimate, which counts a square root as two degrees more. Asking the form compiler takes 0.1 s in 3D.
+    """
+    of_jacobian = mesh.ufl_coordinate_element().embedded_superdegree - mesh.ufl_cell().is_simplex
+    dimension = mesh.topological_dimension - of_facet
+    of_determinant = dimension * of_jacobian
+    has_root = of_determinant > 0 and dimension < mesh.geometric_dimension
+    return 2 * of_determinant + 2 if has_root else of_determinant
 
 
 def constants_in(expression: Any) -> list[fd.Constant]:

@@ -5,7 +5,7 @@ UFL's own passes take longer than a small problem takes to solve, so they only r
 
 import itertools
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import firedrake as fd
@@ -61,6 +61,7 @@ class Lowering:
         self._symbols: dict[Field, Expr] = {}
         self._fields: dict[Expr, Field] = {}
         self._known: dict[Any, Scalar] = {}
+        self._partials: dict[tuple[Scalar, int], Scalar] = {}
         self._rewritten: dict[int, Expr] = {}
         self._alive: list[Expr] = []  # since they are known by their addresses
         self._filtered = self._reads_orientation = False
@@ -186,11 +187,18 @@ class Lowering:
 
     def _partial(self, scalar: Scalar, direction: int) -> Scalar:
         """Return the derivative by a coordinate in space."""
+        if (scalar, direction) not in self._partials:
+            self._partials[scalar, direction] = self.graph.sum(
+                self.graph.multiply(row[direction], self.terminals.derivative(scalar, axis))
+                for axis, row in enumerate(self._inverse_jacobian)
+            )
+        return self._partials[scalar, direction]
+
+    @cached_property
+    def _inverse_jacobian(self) -> list[list[Scalar]]:
         inverse = self._in_terms_of_jacobian(ufl.JacobianInverse(self._mesh))
-        return self.graph.sum(
-            self.graph.multiply(self._scalar(inverse, (axis, direction), {}), self.terminals.derivative(scalar, axis))
-            for axis in range(self._patches.dimension)
-        )
+        rows, columns = map(range, inverse.ufl_shape)
+        return [[self._scalar(inverse, (row, column), {}) for column in columns] for row in rows]
 
     @_lowers(classes.Inner)
     def _inner(self, expression: Any, component: Component, indices: Indices) -> Scalar:

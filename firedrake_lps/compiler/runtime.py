@@ -41,7 +41,7 @@ def imports_of(code: str, routines: dict[str, str], comm: Comm) -> tuple[list[st
     """Return declarations of the functions that `code` calls, and their libraries. `routines` has more sources."""
     offered = _offered() | {name: (pointers_to(source)[name], source) for name, source in routines.items()}
     declarations, libraries, toolchain = [], {}, backend.Toolchain.of(comm)
-    for name in dict.fromkeys(re.findall(r"(\w+)\(", code)):
+    for name in dict.fromkeys(re.findall(r"\b(\w+)\(", code)):
         if name in offered:
             declaration, source = offered[name]
             declarations.append(declaration)

@@ -198,6 +198,16 @@ def share_selections(mesh: Mesh, parent: Mesh) -> None:
         Facets.of(parent, ()).of_kinds(kinds).named_number()
 
 
+def grouped_by_integrand(integrals: Iterable[ufl.Integral]) -> list[list[ufl.Integral]]:
+    """Group those that differ only in their exterior facets. UFL makes one for each tag in ``ds(tags)``."""
+    groups: dict[Any, list[ufl.Integral]] = {}
+    for position, integral in enumerate(integrals):
+        is_on_boundary = integral.integral_type() == "exterior_facet" and backend.is_plain_integral(integral)
+        key = (integral.integrand(), integral.ufl_domain(), repr(integral.metadata())) if is_on_boundary else position
+        groups.setdefault(key, []).append(integral)
+    return list(groups.values())
+
+
 def counted_once(integrals: list[ufl.Integral]) -> list[ufl.Integral]:
     """Keep an integral over the whole boundary apart from those over parts that overlap or have no tags.
 

@@ -189,9 +189,15 @@ def orthonormal_polynomials(cell: Any, degree: int, points: np.ndarray) -> np.nd
     """Return an orthogonal basis of P_degree on a simplex, and else of Q_degree, with mean squares of one."""
     if not is_simplex(cell):
         return _products([legendre_table(along, degree) for along in points.T])
+    expansions, sizes = _simplex_polynomials(cell, degree)
+    return expansions.tabulate(degree, points).T / sizes
+
+
+@cache
+def _simplex_polynomials(cell: Any, degree: int) -> tuple[Any, np.ndarray]:
+    """Return FIAT's orthogonal ones, and their root mean squares."""
     expansions, rule = FIAT.expansions.ExpansionSet(cell), quadrature(cell, 2 * degree)
-    squares = expansions.tabulate(degree, rule.points) ** 2 @ rule.weights / rule.weights.sum()
-    return expansions.tabulate(degree, points).T / np.sqrt(squares)
+    return expansions, np.sqrt(expansions.tabulate(degree, rule.points) ** 2 @ rule.weights / rule.weights.sum())
 
 
 def gradient_table(element: Any, points: np.ndarray) -> np.ndarray:

@@ -137,7 +137,7 @@ class PressureNullSpace:
         values = self._pressure.function.dat.data
         for one, (weights, size) in zip(self._ones, means, strict=True):
             wanted = 0.0 if given is None else given @ one / size
-            values += self._mesh.comm.allreduce(wanted - weights @ values) * one
+            values += self._mesh.comm.allreduce(float(wanted - weights @ values)) * one
 
     def without_level(self, derivative: np.ndarray) -> np.ndarray:
         """Apply the transpose of `set_level` to the owned entries of a derivative by the state."""

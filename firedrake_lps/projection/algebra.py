@@ -11,6 +11,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from firedrake_lps import backend
 from firedrake_lps.backend import Expr
 from firedrake_lps.errors import InputError
+from firedrake_lps.meshes.facets import grouped_by_integrand
 from firedrake_lps.projection.fields import all_coefficients, patch_fields
 from firedrake_lps.projection.forms import Form, LPSForm, ProjectedTerm, as_lps_form, is_empty
 
@@ -50,8 +51,25 @@ def derivative(form: Form, u: fd.Function, du: Expr | None = None) -> LPSForm:
         if u in extract_coefficients(factor)
     ]
     varies = (is_shape and not is_empty(form.plain)) or u in form.plain.coefficients()
-    plain = expand_derivatives(fd.derivative(form.plain, u, du)) if varies else None
+    plain = (
+        _once_for_all_tags(form.plain, lambda part: expand_derivatives(fd.derivative(part, u, du))) if varies else None
+    )
     return LPSForm(plain, terms, [*form.arguments(), *([du] if isinstance(du, ufl.Argument) else [])])
+
+
+def _once_for_all_tags(form: ufl.BaseForm, change: Callable[[ufl.BaseForm], ufl.BaseForm]) -> ufl.BaseForm:
+    """Apply a linear change to the integrand of ``ds(tags)`` once, so that its copies stay equal and share a kernel."""
+    if not isinstance(form, ufl.Form) or form.base_form_operators():
+        return change(form)
+    groups = grouped_by_integrand(form.integrals())
+    single = [group[0] for group in groups if len(group) == 1]
+    if len(single) == len(groups):
+        return change(form)
+    integrals = [*change(ufl.Form(single)).integrals()] if single else []
+    for group in (group for group in groups if len(group) > 1):
+        for changed in change(ufl.Form(group[:1])).integrals():
+            integrals += [changed.reconstruct(subdomain_id=part.subdomain_id()) for part in group]
+    return ufl.Form(integrals)
 
 
 def action(form: Form, function: fd.Function) -> LPSForm:

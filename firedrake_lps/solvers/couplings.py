@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from firedrake_lps import backend
 from firedrake_lps.backend import Space
@@ -91,7 +90,7 @@ class Couplings:
         self.is_multiplier = constrains.any(axis=1)
         self.lead = np.where(self.is_multiplier, np.where(constrains, mutual, -np.inf).argmax(axis=1), fields)
         free = np.setdiff1d(fields[~self.is_multiplier], self.lead[self.is_multiplier])
-        self.lead[free] = free[linear_sum_assignment(logs[np.ix_(free, free)], maximize=True)[1]]
+        self.lead[free] = free[_best_matching(logs[np.ix_(free, free)])]
         self.lead_sizes = sizes[fields, self.lead]
 
     @classmethod
@@ -123,6 +122,15 @@ class Couplings:
         design = np.hstack([np.eye(count)[rows], np.eye(count)[columns]]) * weights[rows, columns, None]
         exponents = np.linalg.lstsq(design, -np.log2(self.sizes[rows, columns]) * weights[rows, columns])[0]
         return 2 ** exponents[:count].round(), 2 ** exponents[count:].round()
+
+
+def _best_matching(scores: np.ndarray) -> np.ndarray:
+    """Return a column for each row, all different, with the largest sum of the scores."""
+    if len(scores) < 2:
+        return np.arange(len(scores))
+    from scipy.optimize import linear_sum_assignment  # which takes as long to import as a small problem to solve
+
+    return linear_sum_assignment(scores, maximize=True)[1]
 
 
 def quotient(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:

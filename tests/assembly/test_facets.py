@@ -6,8 +6,10 @@ import pytest
 from dense_reference import mapped_mesh
 from firedrake import dot, ds, grad
 from problems import distance, flow_space
+from tsfc.ufl_utils import one_times
 
 import firedrake_lps as lps
+from firedrake_lps import backend
 from firedrake_lps.assembly.matrices import MatrixAssembler
 from firedrake_lps.assembly.vectors import FunctionalAssembler, VectorAssembler
 from firedrake_lps.assembly.workload import Workload
@@ -45,6 +47,28 @@ def test_vectors_and_matrices(shape, pair, geometry_degree):
     product = VectorAssembler(fd.action(jacobian.plain, direction))()
     with direction.dat.vec_ro as x, product.dat.vec_ro as y:
         assert (MatrixAssembler(jacobian)() @ x - y).norm() < 1e-12 * y.norm()
+
+
+def test_the_tags_of_one_term_share_a_kernel_unless_they_overlap():
+    mesh = fd.UnitSquareMesh(3, 2)
+    marks = fd.Function(fd.FunctionSpace(mesh, "HDiv Trace", 0)).assign(0)
+    fd.DirichletBC(marks.function_space(), 1, (1, 3)).apply(marks)
+    mesh = fd.RelabeledMesh(mesh, [marks], [7])
+    u = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh) + fd.Constant((1, 2)))
+    for tags, kernels in (((1, 2, 4), 1), ((1, 2, 7), 3)):
+        energy = dot(u, u) * dot(u, fd.FacetNormal(mesh)) * ds(tags, degree=3)
+        gradient = lps.derivative(energy, u)
+        assert len(Workload(gradient).kernels) == kernels
+        assert distance(fd.assemble(fd.derivative(energy, u)), VectorAssembler(gradient)()) < 1e-12
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_sizes_are_integrated_with_the_form_compilers_degree(degree):
+    boxes = fd.UnitSquareMesh(2, 2, quadrilateral=True), fd.UnitCubeMesh(2, 1, 1, hexahedral=True)
+    for flat in (*boxes, fd.UnitSquareMesh(2, 2), fd.UnitCubeMesh(1, 1, 1), fd.UnitIcosahedralSphereMesh()):
+        mesh = fd.Mesh(fd.Function(fd.VectorFunctionSpace(flat, "CG", degree)))
+        for of_facet, measure in ((False, fd.dx), (True, ds)):
+            assert backend.degree_of_size(mesh, of_facet=of_facet) == np.max(one_times(measure(domain=mesh))[1])
 
 
 def test_the_ends_of_an_interval():
