@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from firedrake_lps.adaptivity.fluctuations import SquaredErrors
+from firedrake_lps.adaptivity.roughness import Roughness
 from firedrake_lps.backend import Mesh
 from firedrake_lps.errors import InputError
 from firedrake_lps.meshes.adapted.forest import Forest
@@ -38,9 +38,9 @@ class Built:
         return int(self.model.state.function_space().dim())
 
     @cached_property
-    def squared_errors(self) -> SquaredErrors:
-        """What measures the state's fluctuation."""
-        return SquaredErrors(self.model)
+    def roughness(self) -> Roughness:
+        """What a mesh in time is adapted to."""
+        return Roughness(self.model, self.forest.volumes[self.adapted.leaves])
 
     def leaves_for(self, unknowns: float) -> float:
         """Return about how many leaves a forest has that gives so many."""

@@ -1,7 +1,6 @@
 """Where a mesh is too coarse for a solution: its fluctuation, which no polynomial on a patch can follow."""
 
 from collections.abc import Callable
-from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -38,15 +37,21 @@ class Variance:
     def __init__(self, field: Field) -> None:
         u, dx = field.unknown, _measure(field)
         self._mean = fd.Constant(np.zeros(u.ufl_shape))
+        self._deviation, self._dx = u - self._mean, dx
         self._volume = FunctionalAssembler(1 * dx)()
         self._integrals = [FunctionalAssembler(u[index] * dx) for index in np.ndindex(u.ufl_shape)]
-        self._square = FunctionalAssembler(inner(u - self._mean, u - self._mean) * dx)
+        self._square = FunctionalAssembler(inner(self._deviation, self._deviation) * dx)
 
     def __call__(self) -> float:
         """Return the present value, which is infinite for a field that is zero. Collective."""
         means = np.array([integral() for integral in self._integrals]) / self._volume
         self._mean.dat.data.flat[:] = means
         return self._square() + _NOISE**2 * self._volume * float(means @ means) or np.inf
+
+    def growth(self, change: backend.Expr) -> float:
+        """Return the factor of the field's deviation from its mean that is part of a change. Collective."""
+        variance = self()
+        return FunctionalAssembler(inner(change, self._deviation) * self._dx)() / variance
 
 
 class SquaredErrors:
@@ -61,7 +66,7 @@ class SquaredErrors:
             degree, u, size = polynomial_degrees(field.space)[0], field.unknown, Variance(field)
             if of_gradient and field.space.ufl_element().sobolev_space == ufl.H1:
                 degree, u = degree - 1, grad(u)
-                scale: Callable[[], float] = partial(_squared_gradient, field, size)
+                scale: Callable[[], float] = _SquaredGradient(field, size)
             else:
                 scale = size
             # That is the error of the patches' polynomials. The cells are half as large.
@@ -78,11 +83,16 @@ def _measure(field: Field) -> ufl.Measure:
     return fd.dx(domain=backend.mesh_of(field.space), degree=2 * polynomial_degrees(field.space)[1])
 
 
-def _squared_gradient(field: Field, variance: Variance) -> float:
-    """Return its integral, but no less than a field of that variance would have."""
-    extent = np.linalg.norm(np.subtract(*bounding_box(backend.mesh_of(field.space))))
-    square = FunctionalAssembler(inner(grad(field.unknown), grad(field.unknown)) * _measure(field))()
-    return max(square, variance() / float(extent) ** 2)
+class _SquaredGradient:
+    """Its integral, but no less than a field of that variance would have."""
+
+    def __init__(self, field: Field, variance: Variance) -> None:
+        self._variance = variance
+        self._extent = float(np.linalg.norm(np.subtract(*bounding_box(backend.mesh_of(field.space)))))
+        self._square = FunctionalAssembler(inner(grad(field.unknown), grad(field.unknown)) * _measure(field))
+
+    def __call__(self) -> float:
+        return max(self._square(), self._variance() / self._extent**2)
 
 
 def by_patch(terms: FunctionalAssembler) -> np.ndarray:

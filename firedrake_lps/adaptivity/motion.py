@@ -20,20 +20,23 @@ _MOST_STOPS = 64  # along one path
 _MOST_CROSSINGS = 20  # of coarse cells, between two stops
 
 
-def feature_velocities(model: Model, rate: np.ndarray) -> np.ndarray:
-    """Return, for each of this rank's patches, the translation that best explains the fields' rate. Collective.
+def feature_shifts(model: Model, change: np.ndarray) -> np.ndarray:
+    """Return, for each of this rank's patches, the translation that best explains a change of the state. Collective.
 
     That is the optical flow of Lucas and Kanade, "An iterative image registration technique with an application to
     stereo vision". Unlike the fluid's velocity it is zero in a steady boundary layer, and not zero for a flame.
     """
     size, fields = model.mesh.geometric_dimension, resolved_fields(model)
-    rates = holding(model.state.function_space(), rate)
+    changes = holding(model.state.function_space(), change)
     products = ufl.zero(size, size + 1)
     for field in fields:
-        weight = fd.Constant(1 / Variance(field)())
+        variance, own = Variance(field), field.part_of(changes)
+        weight = fd.Constant(1 / variance())
+        # A field that grows manifold, as one that starts from rest does, only seems to move.
+        trust = fd.Constant(1 / max(variance.growth(own) ** 2, 1))
         for index in np.ndindex(field.unknown.ufl_shape):
             slope = grad(field.unknown[index])
-            products += weight * ufl.outer(slope, ufl.as_vector([*slope, field.part_of(rates)[index]]))
+            products += weight * ufl.outer(slope, ufl.as_vector([*slope, trust * own[index]]))
     space = fd.TensorFunctionSpace(model.mesh, "DG", 0, shape=(size, size + 1))
     dx = fd.dx(degree=2 * max(polynomial_degrees(field.space)[0] for field in fields))
     by_cell = VectorAssembler(inner(products, fd.TestFunction(space)) * dx)().dat.data_ro.reshape(-1, size, size + 1)

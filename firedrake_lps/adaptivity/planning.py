@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from firedrake_lps.adaptivity import fluctuations, marking
+from firedrake_lps.adaptivity import marking
 from firedrake_lps.adaptivity.built import Built
-from firedrake_lps.adaptivity.motion import entering, feature_velocities, swept
+from firedrake_lps.adaptivity.motion import entering, feature_shifts, swept
 from firedrake_lps.meshes.adapted.forest import Forest
 
 _MOST_HALVINGS = 2  # of a leaf's size at one change: a coarse cell cannot tell where in it more would be needed
 _MOST_DOUBLINGS = 3
-_RESOLVED = 1e-9  # a relative error that is not worth a finer mesh
+_RECURRING = 2  # times a leaf's usual error is to be expected there again, as in a vortex street
+_ARRIVED = 16  # times that shows a feature which has come from elsewhere
+_REACH = 4  # leaves
 _NEWS = 0.08  # the share of new cells that is worth a change
 
 
@@ -23,13 +25,14 @@ def planned_forest(built: Built, leaves: float, change: np.ndarray | None = None
     """
     forest, model = built.forest, built.model
     dimension, coarsest = model.dimension, Forest.of(forest.roots)
-    errors = built.adapted.by_leaf(built.squared_errors())
-    # Where there is nothing to see, as in a fluid at rest, the cells get equal sizes.
-    order = 1 + 2 * (fluctuations.degree_of(model) + 1) / dimension
-    errors = errors + _RESOLVED**2 * (forest.volumes / forest.volumes.sum()) ** order
+    errors, order = built.adapted.by_leaf(built.roughness.present()), built.roughness.order
     shifts = np.zeros((len(errors), model.mesh.geometric_dimension))
     if change is not None:
-        shifts = built.adapted.by_leaf(feature_velocities(model, change))
+        shifts = built.adapted.by_leaf(feature_shifts(model, change))
+    if (own_usual := built.roughness.usual()) is not None:
+        usual = built.adapted.by_leaf(own_usual)
+        shifts = np.where(errors[:, None] > _ARRIVED * usual[:, None], shifts, _kept_near(forest, shifts))
+        errors = np.maximum(errors, _RECURRING * usual)
     fewest = -np.minimum(forest.leaves.depths, _MOST_DOUBLINGS * dimension)
 
     def grow(count: float) -> Forest:
@@ -46,3 +49,9 @@ def planned_forest(built: Built, leaves: float, change: np.ndarray | None = None
     planned = marking.fullest_within(leaves, grow, coarsest)
     is_finer = planned.leaves.depths > forest.leaves.depths[forest.locate(planned.centres).cells]
     return planned if is_finer.mean() > _NEWS or len(forest.leaves) > 1.05 * leaves else None
+
+
+def _kept_near(forest: Forest, shifts: np.ndarray) -> np.ndarray:
+    """Return them for features that were there before. Such a one is slow, or if it seems fast, it only sways."""
+    reach = _REACH * forest.volumes[:, None] ** (1 / forest.roots.dimension)
+    return shifts * (reach / np.maximum(np.linalg.norm(shifts, axis=1, keepdims=True), reach)) ** 3

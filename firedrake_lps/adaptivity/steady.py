@@ -191,7 +191,7 @@ class _Loop:
     def _estimate(self, built: Built) -> _Estimate:
         by_leaf = built.adapted.by_leaf
         if self._goal is None:
-            error = math.sqrt(by_leaf(built.squared_errors()).sum())
+            error = math.sqrt(by_leaf(fluctuations.SquaredErrors(built.model)()).sum())
             return _Estimate(None, error, by_leaf(fluctuations.SquaredErrors(built.model, of_gradient=True)()))
         found = goal_error(self._build, built, self._goal, self._solve)
         # One refinement removes all but this share of a smooth solution's error.

@@ -2,7 +2,6 @@
 
 import dataclasses
 import gc
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +16,7 @@ from firedrake_lps.adaptivity.data import DataAsBuilt
 from firedrake_lps.adaptivity.fluctuations import degree_of
 from firedrake_lps.adaptivity.following import Succession
 from firedrake_lps.adaptivity.planning import planned_forest
+from firedrake_lps.adaptivity.roughness import Roughness
 from firedrake_lps.adaptivity.schedule import MeshSchedule
 from firedrake_lps.adaptivity.steady import AdaptiveResult
 from firedrake_lps.assembly.arrays import holding, values_of, write_values
@@ -100,6 +100,11 @@ class AdaptiveMeshStepper(TimeStepper):
         self._uncollected = 0
         self.mesh_changes = 0
 
+    @property
+    def roughness(self) -> Roughness:
+        """What the next mesh is planned from. A checkpoint holds it."""
+        return self._succession.present.roughness
+
     def _built_on(self, forest: Forest) -> Built:
         return Built.on(self._build, self._domain, forest)
 
@@ -131,13 +136,13 @@ class AdaptiveMeshStepper(TimeStepper):
     def advance(self, until: float | None = None) -> StepRecord:
         """Change the mesh if that is due, and then take one step."""
         _require_no_tape()
-        if self.mesh_schedule.is_due(self.step, self._every, self._error):
+        if self.mesh_schedule.is_due(self.step, self._every, self._check):
             self.adapt()
         return super().advance(until)
 
     @PETSc.Log.EventDecorator("LPSAdapt")
-    def _error(self) -> float:
-        return math.sqrt(self._domain.comm.allreduce(self._succession.present.squared_errors().sum()))
+    def _check(self) -> float:
+        return self.roughness.check()
 
     @PETSc.Log.EventDecorator("LPSAdapt")
     def adapt(self) -> bool:

@@ -216,8 +216,18 @@ class StoredAdaptiveStepper(StoredStepper):
         if self._model is not self._stepper.model:
             self._note_model()
         saved = super().save()
-        values = saved.values | {"mesh_schedule": dataclasses.asdict(self._stepper.mesh_schedule)}
-        return Saved(values, saved.functions, {"mesh_cuts": self._stepper.mesh_record()})
+        schedule, checks = dataclasses.asdict(self._stepper.mesh_schedule), self._stepper.roughness.checks
+        values = saved.values | {"mesh_schedule": schedule, "roughness_checks": checks}
+        return Saved(values, saved.functions | self._roughness(), {"mesh_cuts": self._stepper.mesh_record()})
+
+    def _roughness(self) -> dict[str, fd.Function]:
+        roughness = self._stepper.roughness
+        return {"mesh/roughness": roughness.logarithms} if roughness.checks else {}
+
+    def prepare(self, values: Values) -> Restoration:
+        """Return how to go on from saved values, unless they are another problem's."""
+        restoration = super().prepare(values)
+        return Restoration(restoration.functions | self._roughness(), restoration.finish)
 
     def _require_same_problem(self, values: Values) -> None:
         if "mesh_cuts" not in values["arrays"]:
@@ -228,7 +238,11 @@ class StoredAdaptiveStepper(StoredStepper):
 
     def _restore_mesh(self, values: Values) -> None:
         self._stepper.restore_mesh(values["arrays"]["mesh_cuts"])
-        self._stepper.mesh_schedule = MeshSchedule(**values["mesh_schedule"])
+        schedule = values["mesh_schedule"]
+        self._stepper.mesh_schedule = MeshSchedule(
+            schedule["last_look"], schedule["interval"], schedule.get("first_misfit")
+        )
+        self._stepper.roughness.checks = values.get("roughness_checks", 0)
         self._note_model()
 
 
