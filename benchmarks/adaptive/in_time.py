@@ -9,6 +9,7 @@ arguments, sys.argv[1:] = sys.argv[1:], []  # keep the options from PETSc
 import firedrake as fd  # noqa: E402
 import numpy as np  # noqa: E402
 from firedrake.petsc import PETSc  # noqa: E402
+from scipy.interpolate import CubicSpline  # noqa: E402
 from steady import HEIGHT, HERE, onto_cylinder  # noqa: E402
 
 import firedrake_lps as lps  # noqa: E402
@@ -20,7 +21,7 @@ class Front:
     """A wavy front, of width 0.008, that crosses the unit square. The error is that in L2 at the end."""
 
     dt, steps = 5e-4, 600
-    fixed, adaptive = (128,), (20_000,)
+    fixed, adaptive = {"fixed": 128}, (22_000,)
     curves = None
 
     def coarse(self):
@@ -48,21 +49,27 @@ class Front:
 
 
 class Wake:
-    """The first 1.5 time units of 2D-2, with an inflow that is turned on, and tilted for a while to begin the shedding.
+    """Schaefer and Turek's 2D-2, with an inflow that is turned on, and tilted for a while to begin the shedding.
 
-    The error is the largest distance of the force from that on the finest fixed mesh, over the mean drag.
+    The errors are those of the largest drag, the largest lift and the Strouhal number in the last period.
     """
 
-    dt, steps = 0.005, 300
-    fixed, adaptive = (4, 3), (20_000,)
+    dt, steps = 0.005, 1200
+    fixed = {  # noqa: RUF012
+        "fixed, even": ("even_channel.geo", 2),
+        "fixed, graded": ("channel.geo", 2),
+        "fixed, graded, finer": ("channel.geo", 3),
+    }
+    adaptive = (22_000,)
     curves = {"cylinder": onto_cylinder}  # noqa: RUF012
-    reference = None
+    published = (3.2274, 0.9866, 0.30184)  # FeatFlow's, on 667,264 unknowns with dt = 1/1600
 
     def coarse(self):
         return lps.read_mesh(HERE / "channel.geo")
 
-    def fixed_mesh(self, levels):
-        return lps.refine(self.coarse(), levels, curves=self.curves)
+    def fixed_mesh(self, choice):
+        name, levels = choice
+        return lps.refine(lps.read_mesh(HERE / name), levels, curves=self.curves)
 
     def build(self, mesh):
         tags, t, y = lps.tags(mesh), fd.Constant(0.0), fd.SpatialCoordinate(mesh)[1]
@@ -76,9 +83,12 @@ class Wake:
 
     def error(self, stepper):
         force = lps.BoundaryForce(stepper, "cylinder")
-        forces = np.array([stepper.advance() and force() for _ in range(self.steps)])[self.steps // 2 :]
-        self.reference = forces if self.reference is None else self.reference
-        return np.abs(forces - self.reference).max() / self.reference[:, 0].mean()
+        coefficients = 20 * np.array([stepper.advance() and force() for _ in range(self.steps)])
+        drag, lift = (CubicSpline(self.dt * np.arange(self.steps), column) for column in coefficients.T)
+        zeros = lift.roots(extrapolate=False)
+        start, end = zeros[lift(zeros, 1) > 0][-2:]
+        period = np.linspace(start, end, 2000)
+        return np.abs(np.array([drag(period).max(), lift(period).max(), 0.1 / (end - start)]) / self.published - 1)
 
 
 def adaptive_stepper(problem, max_unknowns, **keywords):
@@ -94,14 +104,15 @@ def compare(problem):
     PETSc.Log.begin()
     changing = PETSc.Log.Event("LPSAdapt")
     show("| Mesh | Unknowns | Error | Seconds | Share of the changes |\n|---|---|---|---|---|")
-    for kind, make in (("fixed", fixed_stepper), ("adaptive", adaptive_stepper)):
-        for size in getattr(problem, kind):
-            began, before = time.perf_counter(), changing.getPerfInfo()["time"]
-            stepper = make(problem, size)
-            error, seconds = problem.error(stepper), time.perf_counter() - began
-            share = (changing.getPerfInfo()["time"] - before) / seconds
-            unknowns = stepper.model.state.function_space().dim()
-            show(f"| {kind} | {unknowns:,} | {error:.1e} | {seconds:.1f} | {share:.0%} |", flush=True)
+    runs = [(kind, fixed_stepper, size) for kind, size in problem.fixed.items()]
+    for kind, make, size in [*runs, *(("adaptive", adaptive_stepper, size) for size in problem.adaptive)]:
+        began, before = time.perf_counter(), changing.getPerfInfo()["time"]
+        stepper = make(problem, size)
+        errors = ", ".join(f"{error:.1e}" for error in np.atleast_1d(problem.error(stepper)))
+        seconds = time.perf_counter() - began
+        share = (changing.getPerfInfo()["time"] - before) / seconds
+        unknowns = stepper.model.state.function_space().dim()
+        show(f"| {kind} | {unknowns:,} | {errors} | {seconds:.1f} | {share:.0%} |", flush=True)
 
 
 def memory(changes=200):

@@ -41,14 +41,16 @@ def onto_cylinder(points):
 
 
 def uniform(build, coarse, levels):
-    PETSc.Sys.Print("| Unknowns | Drag's error | Lift's error | Seconds |\n|---|---|---|---|")
+    PETSc.Sys.Print("| Unknowns | Drag's error | Lift's error | Seconds | So far |\n|---|---|---|---|---|")
+    first = time.perf_counter()
     for level in range(1, levels + 1):
         began = time.perf_counter()
         flow = build(lps.refine(coarse, level, curves={"cylinder": onto_cylinder}))
         lps.solve_steady(flow, progress=False)
         drag, lift = (abs(coefficient(axis, flow) / exact - 1) for axis, exact in enumerate(EXACT[flow.dimension]))
         unknowns = flow.state.function_space().dim()
-        PETSc.Sys.Print(f"| {unknowns:,} | {drag:.1e} | {lift:.1e} | {time.perf_counter() - began:.1f} |", flush=True)
+        own, total = (time.perf_counter() - start for start in (began, first))
+        PETSc.Sys.Print(f"| {unknowns:,} | {drag:.1e} | {lift:.1e} | {own:.1f} | {total:.1f} |", flush=True)
 
 
 def adaptive(build, coarse, axis, tolerance, max_unknowns):

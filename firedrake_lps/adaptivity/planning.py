@@ -10,7 +10,7 @@ from firedrake_lps.meshes.adapted.forest import Forest
 _MOST_HALVINGS = 2  # of a leaf's size at one change: a coarse cell cannot tell where in it more would be needed
 _MOST_DOUBLINGS = 3
 _RECURRING = 2  # times a leaf's usual error is to be expected there again, as in a vortex street
-_ARRIVED = 16  # times that shows a feature which has come from elsewhere
+_ARRIVED, _LEFT = 100, 1 / 16  # times that show a feature which only passes; one that sways stays between them
 _REACH = 4  # leaves
 _NEWS = 0.08  # the share of new cells that is worth a change
 
@@ -31,8 +31,9 @@ def planned_forest(built: Built, leaves: float, change: np.ndarray | None = None
         shifts = built.adapted.by_leaf(feature_shifts(model, change))
     if (own_usual := built.roughness.usual()) is not None:
         usual = built.adapted.by_leaf(own_usual)
-        shifts = np.where(errors[:, None] > _ARRIVED * usual[:, None], shifts, _kept_near(forest, shifts))
-        errors = np.maximum(errors, _RECURRING * usual)
+        has_arrived, has_left = errors > _ARRIVED * usual, errors < _LEFT * usual
+        shifts = np.where(has_arrived[:, None], shifts, _kept_near(forest, shifts))
+        errors = np.where(has_left, errors, np.maximum(errors, _RECURRING * usual))
     fewest = -np.minimum(forest.leaves.depths, _MOST_DOUBLINGS * dimension)
 
     def grow(count: float) -> Forest:

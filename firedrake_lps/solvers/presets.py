@@ -45,6 +45,7 @@ MORE_FILL = MappingProxyType({"mg_levels_pc_factor_levels": 1})  # thin tetrahed
 
 # The unknowns from which multigrid is as fast as reused factors: in the plane those stay cheap for long.
 _MULTIGRID_FROM, _IN_PLANE_FROM, _MIXED_IN_PLANE_FROM = 6000, 50_000, 200_000
+_ON_PATCHES_FROM = 15_000  # two-level terms widen the stencil, which the factors pay for
 
 
 def default_preset(model: Model, jacobian: LPSForm) -> str:
@@ -59,7 +60,8 @@ def default_preset(model: Model, jacobian: LPSForm) -> str:
         return "direct"
     if model.dimension == 3 or (jacobian.terms and is_plain_equal_order(space) and can_coarsen(jacobian)):
         return "multigrid"
-    is_large = space.dim() >= (_IN_PLANE_FROM if is_alike else _MIXED_IN_PLANE_FROM)
+    alike_from = _ON_PATCHES_FROM if jacobian.couples_cells and len(space) > 1 else _IN_PLANE_FROM
+    is_large = space.dim() >= (alike_from if is_alike else _MIXED_IN_PLANE_FROM)
     return "multigrid" if model.dimension == 2 and is_large else "direct"
 
 

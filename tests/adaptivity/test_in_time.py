@@ -82,6 +82,16 @@ def test_by_default_the_mesh_changes_as_often_as_a_feature_on_a_circle_needs():
     assert 2 < adaptive.mesh_changes < 12
 
 
+@pytest.mark.mpi
+def test_a_resume_remembers_where_the_solution_has_been_rough(folder):
+    first, resumed = (hump_stepper(adapt_every=30) for _ in range(2))
+    for stepper in (first, resumed):
+        lps.run(stepper, 0.1, folder, resume=True, fields_every=0, progress=False)
+    wanted, found = (fd.assemble(fd.exp(s.roughness.logarithms / 4) * dx) for s in (first, resumed))
+    assert resumed.roughness.checks == first.roughness.checks == 4
+    assert found == pytest.approx(wanted, rel=1e-12)
+
+
 @pytest.mark.parametrize(
     ("scheme", "order"),
     [
