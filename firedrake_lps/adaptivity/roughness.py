@@ -10,6 +10,7 @@ from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.models.model import Model
 
 _RESOLVED = 1e-9  # a relative error that is not worth a finer mesh
+_SMALL = 0.15  # of the mean size; in smaller patches the errors of a flow count as they would in L2
 _MEMORY = 40  # checks
 
 
@@ -34,12 +35,16 @@ class Roughness:
         self._comm = model.mesh.comm
         self._errors = SquaredErrors(model, of_gradient=is_flow)
         self._cells = Patches.of(model.mesh, "parent").child_nodes(self.logarithms.function_space())[:, :, 0]
+        shares = volumes / self._comm.allreduce(volumes.sum())
+        sizes = (shares * self._comm.allreduce(len(shares))) ** (1 / model.dimension)
+        # At a driven lid's corner the gradient's error never falls, and would draw all cells there.
+        self._weights = (sizes / (sizes + _SMALL)) ** 2 if is_flow else 1.0
         # Where there is nothing to see, as in a fluid at rest, the cells get equal sizes.
-        self._least = _RESOLVED**2 * (volumes / self._comm.allreduce(volumes.sum())) ** self.order
+        self._least = _RESOLVED**2 * shares**self.order
 
     def present(self) -> np.ndarray:
         """Return those of the model's state."""
-        return self._errors() + self._least
+        return self._weights * self._errors() + self._least
 
     def usual(self) -> np.ndarray | None:
         """Return their geometric means over time, once there are any. A front that has passed leaves little trace."""

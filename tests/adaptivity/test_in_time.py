@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from commands import CLI, PYTHON, ROOT, rows_in, run, start, wait_for
 from firedrake import dx, pi
-from problems import coarse_mesh, flow_space, warned
+from problems import cavity, coarse_mesh, flow_space, warned
 
 import firedrake_lps as lps
 from firedrake_lps import backend
@@ -80,6 +80,15 @@ def test_by_default_the_mesh_changes_as_often_as_a_feature_on_a_circle_needs():
     assert uniform.model.state.function_space().dim() > 3 * 2000
     assert errors[0] < errors[1]
     assert 2 < adaptive.mesh_changes < 12
+
+
+def test_the_corners_of_a_driven_lid_do_not_draw_all_cells():
+    keywords = {"max_unknowns": 4000, "adapt_every": 4, "rtol": 1e-3}
+    stepper = lps.AdaptiveMeshStepper(
+        lambda mesh: cavity(0, mesh=mesh), coarse_mesh("triangle", 2), lps.BDF2(), 0.5, **keywords
+    )
+    x, y = advance(stepper, 40).model.mesh.coordinates.dat.data_ro.T
+    assert np.mean(np.hypot(np.minimum(x, 1 - x), 1 - y) < 0.002) < 0.1
 
 
 @pytest.mark.mpi

@@ -62,6 +62,14 @@ def test_the_tags_of_one_term_share_a_kernel_unless_they_overlap():
         assert distance(fd.assemble(fd.derivative(energy, u)), VectorAssembler(gradient)()) < 1e-12
 
 
+def test_constants_that_look_alike_stay_apart_on_their_tags():
+    mesh = fd.UnitSquareMesh(2, 2)
+    left, right = (fd.Constant(1.0, name="flux") for _ in range(2))
+    total = FunctionalAssembler(left * ds(1, domain=mesh, degree=1) + right * ds(2, domain=mesh, degree=1))
+    right.assign(3)
+    assert total() == pytest.approx(4)
+
+
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_sizes_are_integrated_with_the_form_compilers_degree(degree):
     boxes = fd.UnitSquareMesh(2, 2, quadrilateral=True), fd.UnitCubeMesh(2, 1, 1, hexahedral=True)
