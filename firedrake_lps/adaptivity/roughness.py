@@ -10,7 +10,7 @@ from firedrake_lps.meshes.patches import Patches
 from firedrake_lps.models.model import Model
 
 _RESOLVED = 1e-9  # a relative error that is not worth a finer mesh
-_SMALL = 0.15  # of the mean size; in smaller patches the errors of a flow count as they would in L2
+_SMALL = 0.125  # of the mean size; in smaller patches the errors of a flow count as they would in L2
 _MEMORY = 40  # checks
 
 
@@ -38,7 +38,7 @@ class Roughness:
         shares = volumes / self._comm.allreduce(volumes.sum())
         sizes = (shares * self._comm.allreduce(len(shares))) ** (1 / model.dimension)
         # At a driven lid's corner the gradient's error never falls, and would draw all cells there.
-        self._weights = (sizes / (sizes + _SMALL)) ** 2 if is_flow else 1.0
+        self._weights = np.minimum(sizes / _SMALL, 1) ** 2 if is_flow else 1.0
         # Where there is nothing to see, as in a fluid at rest, the cells get equal sizes.
         self._least = _RESOLVED**2 * shares**self.order
 
