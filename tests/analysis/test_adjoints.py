@@ -12,7 +12,7 @@ import firedrake_lps as lps
 from firedrake_lps.assembly.arrays import values_of
 
 SLOW = pytest.mark.slow
-TIGHT = {"rtol": 1e-11}
+TIGHT = {"rtol": 1e-13}  # the differences divide what a solve leaves by their step
 
 
 @pytest.fixture(autouse=True)
