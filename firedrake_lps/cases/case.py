@@ -13,7 +13,14 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, Unpack
 
-from firedrake_lps.errors import InputError, choose, import_extra, require_integer, require_positive
+from firedrake_lps.errors import (
+    InputError,
+    UnstableProjectionError,
+    choose,
+    import_extra,
+    require_integer,
+    require_positive,
+)
 from firedrake_lps.parallel import log
 from firedrake_lps.timestepping.control import StepLimits
 from firedrake_lps.timestepping.schemes import SCHEMES
@@ -188,19 +195,26 @@ class Case:
 
         from firedrake_lps.meshes.tags import boundary_numbers
         from firedrake_lps.models.flow import NavierStokes
+        from firedrake_lps.stabilization.gradient import GradientLPS
+        from firedrake_lps.stabilization.local_projection import Projection
 
         degree, pressure_degree = PAIRS[self.pair]
         space = fd.VectorFunctionSpace(mesh, "CG", degree) * fd.FunctionSpace(mesh, "CG", pressure_degree)
         state = fd.Function(space)
-        return NavierStokes(
-            state,
-            bcs=[
-                fd.DirichletBC(space.sub(0), value, boundary_numbers(mesh, tags)) for tags, value in conditions.items()
-            ],
-            stabilization=self._method(speed=speed, length=length),
-            convection=self.convection,
-            **self._flow_keywords(nu, fd.split(state)[0]) | keywords,
-        )
+        bcs = [fd.DirichletBC(space.sub(0), value, boundary_numbers(mesh, tags)) for tags, value in conditions.items()]
+        keywords = self._flow_keywords(nu, fd.split(state)[0]) | keywords
+
+        def model(method: Stabilization) -> NavierStokes:
+            return NavierStokes(state, bcs=bcs, stabilization=method, convection=self.convection, **keywords)
+
+        method = self._method(speed=speed, length=length)
+        try:
+            return model(method)
+        except UnstableProjectionError:
+            if not (isinstance(method, GradientLPS) and mesh.ufl_cell().is_simplex):
+                raise
+        # As a model's default does: a low degree on refined simplices converges at its full order all the same.
+        return model(dataclasses.replace(method, projection=Projection(allow_unstable=True)))
 
     def _flow_keywords(self, nu: float, velocity: Expr) -> dict[str, Any]:
         return {"nu": nu}

@@ -342,6 +342,14 @@ def test_options_that_would_be_ignored_are_refused(options, words):
         lps.Cavity.resolved(**options)
 
 
+@pytest.mark.parametrize(("case", "pair"), [(lps.CubicCavity, "2/2"), (lps.Cavity, "1/1")])
+def test_a_case_adapts_with_a_low_degree_on_simplices(case, pair):
+    case = case.resolved(adapt=True, pair=pair)
+    mesh = lps.refine(case.coarse_mesh()[0])
+    default = cavity(0, pair, mesh=mesh).stabilization
+    assert case.model_on(mesh).stabilization.projection.allow_unstable == default.projection.allow_unstable is True
+
+
 def test_a_users_own_model_is_not_passed_over():
     class Own(lps.Cavity):
         def model(self):
