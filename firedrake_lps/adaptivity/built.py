@@ -40,7 +40,7 @@ class Built:
     @cached_property
     def roughness(self) -> Roughness:
         """What a mesh in time is adapted to."""
-        return Roughness(self.model, self.forest.volumes[self.adapted.leaves])
+        return Roughness(self.model, self.adapted)
 
     def leaves_for(self, unknowns: float) -> float:
         """Return about how many leaves a forest has that gives so many."""

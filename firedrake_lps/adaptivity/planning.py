@@ -9,9 +9,11 @@ from firedrake_lps.meshes.adapted.forest import Forest
 
 _MOST_HALVINGS = 2  # of a leaf's size at one change: a coarse cell cannot tell where in it more would be needed
 _MOST_DOUBLINGS = 3
-_RECURRING = 2  # times a leaf's usual error is to be expected there again, as in a vortex street
-_ARRIVED, _LEFT = 100, 1 / 16  # times that show a feature which only passes; one that sways stays between them
-_REACH = 4  # leaves
+# Multiples of a leaf's usual error:
+_RECURRING = 2  # this much is expected there again, as in a vortex street
+_ARRIVED = 100  # above this, a feature has come from elsewhere
+_LEFT = 1 / 16  # below this, it has gone
+_REACH = 4  # leaves; a feature that was there before is not believed to move further
 _NEWS = 0.08  # the share of new cells that is worth a change
 
 
@@ -53,6 +55,6 @@ def planned_forest(built: Built, leaves: float, change: np.ndarray | None = None
 
 
 def _kept_near(forest: Forest, shifts: np.ndarray) -> np.ndarray:
-    """Return them for features that were there before. Such a one is slow, or if it seems fast, it only sways."""
+    """Keep short shifts, and fade out long ones: a feature that seems fast but is still in place only sways."""
     reach = _REACH * forest.volumes[:, None] ** (1 / forest.roots.dimension)
     return shifts * (reach / np.maximum(np.linalg.norm(shifts, axis=1, keepdims=True), reach)) ** 3

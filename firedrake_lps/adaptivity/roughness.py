@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_lps.adaptivity.fluctuations import SquaredErrors, degree_of
-from firedrake_lps.meshes.patches import Patches
+from firedrake_lps.meshes.adapted.meshing import AdaptedMesh
 from firedrake_lps.models.model import Model
 
 _RESOLVED = 1e-9  # a relative error that is not worth a finer mesh
@@ -27,16 +27,17 @@ class Roughness:
         For each cell, the mean logarithm of its patch's error over the last of the `checks`.
     """
 
-    def __init__(self, model: Model, volumes: np.ndarray) -> None:
+    def __init__(self, model: Model, adapted: AdaptedMesh) -> None:
         is_flow = model.formulation.fluid is not None
         self.order = 1 + 2 * (degree_of(model) + (not is_flow)) / model.dimension
         self.logarithms = fd.Function(fd.FunctionSpace(model.mesh, "DG", 0))
         self.checks = 0
         self._comm = model.mesh.comm
         self._errors = SquaredErrors(model, of_gradient=is_flow)
-        self._cells = Patches.of(model.mesh, "parent").child_nodes(self.logarithms.function_space())[:, :, 0]
-        shares = volumes / self._comm.allreduce(volumes.sum())
-        sizes = (shares * self._comm.allreduce(len(shares))) ** (1 / model.dimension)
+        self._cells = adapted.patches.child_nodes(self.logarithms.function_space())[:, :, 0]
+        volumes = adapted.forest.volumes
+        shares = volumes[adapted.leaves] / volumes.sum()
+        sizes = (shares * len(volumes)) ** (1 / model.dimension)  # over the mean one
         # At a driven lid's corner the gradient's error never falls, and would draw all cells there.
         self._weights = np.minimum(sizes / _SMALL, 1) ** 2 if is_flow else 1.0
         # Where there is nothing to see, as in a fluid at rest, the cells get equal sizes.

@@ -51,9 +51,11 @@ def derivative(form: Form, u: fd.Function, du: Expr | None = None) -> LPSForm:
         if u in extract_coefficients(factor)
     ]
     varies = (is_shape and not is_empty(form.plain)) or u in form.plain.coefficients()
-    plain = (
-        _once_for_all_tags(form.plain, lambda part: expand_derivatives(fd.derivative(part, u, du))) if varies else None
-    )
+
+    def differentiate(part: ufl.BaseForm) -> ufl.BaseForm:
+        return expand_derivatives(fd.derivative(part, u, du))
+
+    plain = _once_for_all_tags(form.plain, differentiate) if varies else None
     return LPSForm(plain, terms, [*form.arguments(), *([du] if isinstance(du, ufl.Argument) else [])])
 
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 _SAFETY = 0.8  # the last linear solve aims below the nonlinear tolerance
-_BEYOND_REMAINDER = 3.0  # the next nonlinear iteration removes that much more for less than one more linear one costs
+# A linear solve stops at this multiple of the nonlinear remainder. The next Newton step removes the rest more cheaply.
+_BEYOND_REMAINDER = 3.0
 _LEAST_FORCING, _MOST_FORCING = 1e-5, 0.1
 _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-13, 0.5
 
