@@ -23,8 +23,8 @@ from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.multigrid.subdomain import Border, Stencil, Subdomain
 
 _OVERLAP = 2  # layers of cells
-_COUNTS = ("rows", "owned_entries", "entries", "may_halve", "is_half")
-_POINTERS = ("border", "has_border_row", "units", "lower_start", "upper_start", "nodes", "blocks", "work", "row_of")
+_COUNTS = ("rows", "groups", "owned_entries", "entries", "may_halve", "is_half")
+_POINTERS = ("border", "has_border_row", "units", "group_of", "panels", "columns", "blocks", "work", "row_of")
 _POINTERS += ("place", "scales", "scaled", "slots")  # type: ignore[assignment]
 
 
@@ -98,10 +98,7 @@ class NodeBlockILU:
 
     def _lay_out(self, subdomain: Subdomain, fill: bool) -> None:
         pattern, rows = subdomain.pattern(), subdomain.count
-        node_of = reverse_cuthill_mckee(pattern, symmetric_mode=True) if rows else np.arange(0)
-        # The nodes inside a cell or patch come first: eliminating them causes no fill, so that step is exact.
-        is_shared = np.diff(pattern.indptr) > self._border.stencil.groups.shape[1]
-        node_of = node_of[np.argsort(is_shared[node_of], kind="stable")]
+        node_of = _elimination_order(pattern, self._border.stencil)
         row_of = np.argsort(node_of).astype(np.int32)
         pattern = pattern[node_of]
         pattern = scipy.sparse.csr_array((pattern.data, row_of[pattern.indices], pattern.indptr), pattern.shape)
@@ -110,13 +107,14 @@ class NodeBlockILU:
         pattern.sort_indices()
         self._factors.rows = rows
         self._factors.entries = entries = self._factors.owned_entries + subdomain.ghost_values.size
+        sparsity = [array.astype(np.int32, copy=False) for array in (pattern.indptr, pattern.indices)]
+        self._share(group_of=np.zeros(rows, np.int32))
+        indices = self._call("find_groups", *sparsity)
+        margin = 16 * self._width  # since the last block is loaded as whole vectors
         self._share(
-            lower_start=np.zeros(rows + 1, np.int32),
-            upper_start=np.zeros(rows + 1, np.int32),
-            nodes=np.zeros(pattern.nnz, np.int32),
-            blocks=np.zeros(
-                pattern.nnz * self._size**2 + 16 * self._width, np.float32
-            ),  # the last block is loaded whole
+            panels=np.zeros((2 * self._factors.groups + 1, 4), np.int32),
+            columns=np.zeros(indices, np.int32),
+            blocks=np.zeros(pattern.nnz * self._size**2 + margin, np.float32),
             work=np.zeros(rows * self._width, np.float32),
             row_of=row_of,
             place=np.where(subdomain.is_free, subdomain.entries, entries)[node_of].astype(np.int32),
@@ -124,7 +122,7 @@ class NodeBlockILU:
             scaled=np.zeros(entries + 1, np.float32),
             slots=np.zeros(rows, np.int32),
         )
-        self._call("lay_out", *(array.astype(np.int32, copy=False) for array in (pattern.indptr, pattern.indices)))
+        self._call("lay_out", *sparsity)
 
     def _share(self, **arrays: np.ndarray) -> None:
         self._arrays |= arrays
@@ -166,6 +164,17 @@ class NodeBlockILU:
         self._subdomain.gather(x)
         with backend.writing(y) as values:
             self._call("sweep", x.array_r, self._subdomain.ghost_values.array_r, values)
+
+
+def _elimination_order(pattern: scipy.sparse.csr_array, stencil: Stencil) -> np.ndarray:
+    """Return the nodes in an order that keeps the dropped fill small, with those of equal rows side by side."""
+    count = pattern.shape[0]
+    nodes = reverse_cuthill_mckee(pattern, symmetric_mode=True) if count else np.arange(0)
+    fingerprints = pattern @ np.random.default_rng(0).integers(2**32, size=count, dtype=np.uint32)
+    _, first_of_kind, kinds = np.unique(fingerprints[nodes], return_index=True, return_inverse=True)
+    # The nodes inside a cell or patch come first: eliminating them causes no fill, so that step is exact.
+    is_shared = np.diff(pattern.indptr) > stencil.groups.shape[1]
+    return nodes[np.lexsort((first_of_kind[kinds], is_shared[nodes]))]
 
 
 def _stencil(form: LPSForm, blocks: NodeBlocks, on_lines: bool) -> Stencil:

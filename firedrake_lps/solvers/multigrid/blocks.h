@@ -148,19 +148,19 @@ INLINE column total(terms a, terms b) { return column_sum(add(a, b)); }
 static const terms no_terms;
 
 /* Gauss-Jordan with column pivoting, in place: the pressure's diagonal entry may be tiny. */
-static void invert(float *entries)
+INLINE void invert(double *entries, int count)
 {
-    double a[SIZE][2 * SIZE];
-    FOR(j, SIZE) FOR(i, SIZE) { a[j][i] = entries[j * SIZE + i]; a[j][SIZE + i] = i == j; }
-    FOR(k, SIZE) {
+    double a[count][2 * count];
+    FOR(j, count) FOR(i, count) { a[j][i] = entries[j * count + i]; a[j][count + i] = i == j; }
+    FOR(k, count) {
         int best = k;
-        for (int j = k + 1; j < SIZE; j++) if (fabs(a[j][k]) > fabs(a[best][k])) best = j;
+        for (int j = k + 1; j < count; j++) if (fabs(a[j][k]) > fabs(a[best][k])) best = j;
         const double scale = 1 / a[best][k];
-        FOR(i, 2 * SIZE) { const double x = a[best][i] * scale; a[best][i] = a[k][i]; a[k][i] = x; }
-        FOR(j, SIZE) if (j != k) {
+        FOR(i, 2 * count) { const double x = a[best][i] * scale; a[best][i] = a[k][i]; a[k][i] = x; }
+        FOR(j, count) if (j != k) {
             const double factor = a[j][k];
-            FOR(i, 2 * SIZE) a[j][i] -= factor * a[k][i];
+            FOR(i, 2 * count) a[j][i] -= factor * a[k][i];
         }
     }
-    FOR(j, SIZE) FOR(i, SIZE) entries[j * SIZE + i] = a[j][SIZE + i];
+    FOR(j, count) FOR(i, count) entries[j * count + i] = a[j][count + i];
 }

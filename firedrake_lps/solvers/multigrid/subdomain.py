@@ -172,7 +172,7 @@ class Subdomain:
             copy.destroy()
 
     def pattern(self) -> scipy.sparse.csr_array:
-        """Return which nodes are coupled."""
+        """Return which nodes are coupled, in either direction."""
         has_row, shape = self._border.has_row, (self.count, self.count)
         members = self._border.stencil.members(len(has_row))
         pattern = members.multiply(~has_row).T.tocsr() @ members
@@ -183,7 +183,8 @@ class Subdomain:
             rows.append(np.repeat(nodes, np.diff(starts)))
             columns.append(entries)
         places = np.concatenate(rows), np.concatenate(columns)
-        return pattern + scipy.sparse.csr_array((np.ones(len(places[0]), bool), places), shape)
+        pattern += scipy.sparse.csr_array((np.ones(len(places[0]), bool), places), shape)
+        return pattern + pattern.T if len(self.border_nodes) else pattern
 
     def gather(self, x: PETSc.Vec) -> None:
         """Fetch `ghost_values` from a vector of the space."""
