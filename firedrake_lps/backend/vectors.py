@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any
 
 import firedrake as fd
@@ -17,7 +18,7 @@ def storage_of(function: Any) -> list[tuple[int, tuple[int, ...]]]:
     return [(id(dat._parent), dat.index) if isinstance(dat, op2.DatView) else (id(dat), ()) for dat in function.dat]
 
 
-def owned_values(function: Any, *, write: bool = False) -> list[np.ndarray]:
+def owned_values(function: Any, *, write: bool = False) -> Sequence[np.ndarray]:
     """Return each part's owned values, flat. If they are to be written, that is collective.
 
     Each of PyOP2's accessors takes as long as copying ten thousand values.
@@ -25,19 +26,29 @@ def owned_values(function: Any, *, write: bool = False) -> list[np.ndarray]:
     whole = function.dat
     for dat in whole.split if write else ():
         dat.increment_dat_version()
-        if not isinstance(dat, op2.Global):
+        if not _is_real(dat):
             dat.halo_valid = False
-    return [_owned_part(dat) for dat in whole.split]
+    if (parts := vars(whole).get("_lps_owned")) is None:
+        parts = tuple(map(_owned_part, whole.split))
+        if not any(map(_is_real, whole.split)):
+            whole._lps_owned = parts
+    return parts
+
+
+def _is_real(dat: Any) -> bool:
+    return _is_global(type(dat))
+
+
+@cache
+def _is_global(kind: type) -> bool:
+    """PyOP2's classes are abstract, which makes ``isinstance`` slow."""
+    return issubclass(kind, op2.Global)
 
 
 def _owned_part(dat: Any) -> np.ndarray:
-    if isinstance(dat, op2.Global):
+    if _is_real(dat):
         return dat._data.reshape(-1)[: dat.cdim * (dat.comm.rank == 0)]
-    if isinstance(dat, op2.DatView):
-        return dat._data[: dat.dataset.size].reshape(-1)
-    if (part := vars(dat).get("_lps_owned")) is None:
-        part = dat._lps_owned = dat._data[: dat.dataset.size].reshape(-1)
-    return part
+    return dat._data[: dat.dataset.size].reshape(-1)
 
 
 def view_of_parts(function: Any, indices: Sequence[int]) -> Any:
@@ -52,7 +63,7 @@ def view_of_parts(function: Any, indices: Sequence[int]) -> Any:
 def share_reals(function: Any) -> None:
     """Give all ranks the values in the Real space, which the first one owns and has written."""
     for dat in function.dat.split:
-        if isinstance(dat, op2.Global):
+        if _is_real(dat):
             dat.comm.Bcast(dat._data)
 
 

@@ -1,7 +1,6 @@
 """The multigrid smoother: node-block ILU, assembled and factorized in place in single precision."""
 
 import ctypes
-import string
 from collections.abc import Sequence
 from importlib import resources
 
@@ -23,6 +22,7 @@ from firedrake_lps.projection.forms import LPSForm
 from firedrake_lps.solvers.multigrid.subdomain import Border, Stencil, Subdomain
 
 _OVERLAP = 2  # layers of cells
+_TEMPLATES = ("blocks.h", "factors.c", "assembly.c", "factorization.c", "sweep.c")
 _COUNTS = ("rows", "groups", "owned_entries", "entries", "may_halve", "is_half")
 _POINTERS = ("border", "has_border_row", "units", "group_of", "panels", "columns", "blocks", "work", "row_of")
 _POINTERS += ("place", "scales", "scaled", "slots")  # type: ignore[assignment]
@@ -40,8 +40,8 @@ def _width(size: int) -> int:
 def smoother_library(space: backend.Space) -> backend.Library:
     """Begin to compile the smoother for the blocks of a space. Collective."""
     size = sum(field.block_size for field in space)
-    template, header = (resources.files(__package__).joinpath(n).read_text() for n in ("block_ilu.c", "blocks.h"))
-    source = string.Template(template).substitute(blocks=header, size=size, width=_width(size))
+    parts = [resources.files(__package__).joinpath("templates", name).read_text() for name in _TEMPLATES]
+    source = "\n".join([f"#define SIZE {size}", f"#define WIDTH {_width(size)}", *parts])
     return backend.Toolchain.of(space.comm).library(source)
 
 
@@ -106,7 +106,7 @@ class NodeBlockILU:
             pattern = scipy.sparse.tril(pattern, format="csr") @ scipy.sparse.triu(pattern, format="csr")
         pattern.sort_indices()
         self._factors.rows = rows
-        self._factors.entries = entries = self._factors.owned_entries + subdomain.ghost_values.size
+        self._factors.entries = entries = self._factors.owned_entries + subdomain.ghost_count
         sparsity = [array.astype(np.int32, copy=False) for array in (pattern.indptr, pattern.indices)]
         self._share(group_of=np.zeros(rows, np.int32))
         indices = self._call("find_groups", *sparsity)
@@ -161,9 +161,9 @@ class NodeBlockILU:
     @PETSc.Log.EventDecorator("LPSSmooth")
     def apply(self, pc: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = (LU)^-1 x."""
-        self._subdomain.gather(x)
+        ghost_values = self._subdomain.gather(x)
         with backend.writing(y) as values:
-            self._call("sweep", x.array_r, self._subdomain.ghost_values.array_r, values)
+            self._call("sweep", x.array_r, ghost_values, values)
 
 
 def _elimination_order(pattern: scipy.sparse.csr_array, stencil: Stencil) -> np.ndarray:

@@ -12,6 +12,7 @@ from firedrake_lps import backend
 from firedrake_lps.backend import Space
 from firedrake_lps.meshes.node_blocks import NodeBlocks
 
+_NO_ENTRIES = np.zeros(0)
 _BYTES_AT_ONCE = 4e6  # of the border's rows, which PETSc copies and sends in double precision
 
 
@@ -126,11 +127,11 @@ class Subdomain:
     border_nodes
         The nodes whose rows are in `border_rows`.
     entries
-        ``[node, place]``: the position in a vector's owned entries followed by `ghost_values`, or -1.
+        ``[node, place]``: the position in a vector's owned entries followed by the ghosts', or -1.
     is_free
         ``[node, place]``: whether the place is used, and not fixed by a condition.
-    ghost_values
-        The ghosts' part of the vector last given to `gather`.
+    ghost_count
+        How many entries the ghosts have.
     """
 
     def __init__(self, space: Space, border: Border, fixed_rows: np.ndarray) -> None:
@@ -158,7 +159,9 @@ class Subdomain:
         sources = fetch(blocked, np.where(is_free, blocks.entries + vector.getOwnershipRange()[0], -1).ravel(), wanted)
         places = np.where(sources >= 0, vector.getLocalSize() + np.cumsum(sources >= 0) - 1, -1).reshape(-1, self._size)
         self.entries, self.is_free = np.vstack([blocks.entries, places]), np.vstack([is_free, places >= 0])
-        self._scatter, self.ghost_values = _gatherer(vector, sources[sources >= 0])
+        self._scatter, self._ghost_values = _gatherer(vector, sources[sources >= 0])
+        self.ghost_count = self._ghost_values.size
+        self._is_alone = space.comm.size == 1
 
     def _unknowns(self, nodes: np.ndarray) -> PETSc.IS:
         return PETSc.IS().createBlock(self._size, nodes.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
@@ -186,9 +189,12 @@ class Subdomain:
         pattern += scipy.sparse.csr_array((np.ones(len(places[0]), bool), places), shape)
         return pattern + pattern.T if len(self.border_nodes) else pattern
 
-    def gather(self, x: PETSc.Vec) -> None:
-        """Fetch `ghost_values` from a vector of the space."""
-        self._scatter(x, self.ghost_values)
+    def gather(self, x: PETSc.Vec) -> np.ndarray:
+        """Return the ghosts' entries of a vector of the space. Collective."""
+        if self._is_alone:
+            return _NO_ENTRIES
+        self._scatter(x, self._ghost_values)
+        return self._ghost_values.array_r
 
 
 def fetch(like: PETSc.Vec, own: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
-/* Arithmetic with the dense blocks of a node, which are stored column by column. Needs SIZE, WIDTH, BLOCK and FOR.
+/* Arithmetic with the dense blocks of a node, which are stored column by column. Needs SIZE and WIDTH.
 
    A column or a block is loaded as a whole SIMD vector, whose surplus lanes are never used. */
 
+#define BLOCK (SIZE * SIZE)
+#define FOR(index, count) for (int index = 0; index < (count); index++)
 #define INLINE static inline __attribute__((always_inline))
 
 typedef unsigned short half __attribute__((may_alias));
@@ -45,20 +47,15 @@ typedef __m512 block;
 #define EACH_ENTRY(f, k) _mm512_setr_epi32(f(0, k), f(1, k), f(2, k), f(3, k), f(4, k), f(5, k), f(6, k), f(7, k), \
                                            f(8, k), f(9, k), f(10, k), f(11, k), f(12, k), f(13, k), f(14, k), f(15, k))
 #define IN_COLUMN(entry, k) (k * SIZE + entry % SIZE)
-#define IN_ROW(entry, k) (entry / SIZE % SIZE * SIZE + k)
 #define ITS_COLUMN(entry, k) (entry / SIZE % SIZE)
 #define PICK(f, k, from) _mm512_permutexvar_ps(EACH_ENTRY(f, k), from)
 
 INLINE block load(const float *entries) { return _mm512_loadu_ps(entries); }
-INLINE void store(float *entries, block a) { _mm512_mask_storeu_ps(entries, (1 << BLOCK) - 1, a); }
 INLINE block add(block a, block b) { return a + b; }
 INLINE block load_half(const half *entries) { return _mm512_cvtph_ps(_mm256_loadu_si256((const void *)entries)); }
 
 /* a + b diag(x) */
 INLINE block add_scaled(block a, block b, column x) { return a + b * PICK(ITS_COLUMN, 0, _mm512_castps128_ps512(x)); }
-
-/* diag(x) a */
-INLINE block scale_rows(column x, block a) { return PICK(IN_COLUMN, 0, _mm512_castps128_ps512(x)) * a; }
 
 INLINE column column_sum(block a)
 {
@@ -67,34 +64,17 @@ INLINE column column_sum(block a)
     return _mm512_castps512_ps128(sum);
 }
 
-/* c + sign a b */
-INLINE block add_product(block c, float sign, block a, block b)
-{
-    FOR(k, SIZE) c += sign * PICK(IN_COLUMN, k, a) * PICK(IN_ROW, k, b);
-    return c;
-}
-
 #else
 
 typedef struct { column of[SIZE]; } block;
 
 INLINE block load(const float *entries) { block a; FOR(j, SIZE) a.of[j] = *(const column *)(entries + j * SIZE); return a; }
 INLINE block load_half(const half *entries) { block a; FOR(j, SIZE) a.of[j] = load_half_column(entries + j * SIZE); return a; }
-INLINE void store(float *entries, block a) { FOR(j, SIZE) FOR(i, SIZE) entries[j * SIZE + i] = a.of[j][i]; }
 INLINE block add(block a, block b) { FOR(j, SIZE) a.of[j] += b.of[j]; return a; }
 INLINE block add_scaled(block a, block b, column x) { FOR(j, SIZE) a.of[j] += b.of[j] * x[j]; return a; }
-INLINE block scale_rows(column x, block a) { FOR(j, SIZE) a.of[j] *= x; return a; }
 INLINE column column_sum(block a) { for (int j = 1; j < SIZE; j++) a.of[0] += a.of[j]; return a.of[0]; }
 
-INLINE block add_product(block c, float sign, block a, block b)
-{
-    FOR(j, SIZE) FOR(k, SIZE) c.of[j] += sign * a.of[k] * b.of[j][k];
-    return c;
-}
-
 #endif
-
-static const block zero;
 
 /* A sum of blocks times columns is kept as `terms`, whose `total` is a column. */
 
@@ -146,21 +126,3 @@ INLINE column total(terms a, terms b) { return column_sum(add(a, b)); }
 #endif
 
 static const terms no_terms;
-
-/* Gauss-Jordan with column pivoting, in place: the pressure's diagonal entry may be tiny. */
-INLINE void invert(double *entries, int count)
-{
-    double a[count][2 * count];
-    FOR(j, count) FOR(i, count) { a[j][i] = entries[j * count + i]; a[j][count + i] = i == j; }
-    FOR(k, count) {
-        int best = k;
-        for (int j = k + 1; j < count; j++) if (fabs(a[j][k]) > fabs(a[best][k])) best = j;
-        const double scale = 1 / a[best][k];
-        FOR(i, 2 * count) { const double x = a[best][i] * scale; a[best][i] = a[k][i]; a[k][i] = x; }
-        FOR(j, count) if (j != k) {
-            const double factor = a[j][k];
-            FOR(i, 2 * count) a[j][i] -= factor * a[k][i];
-        }
-    }
-    FOR(j, count) FOR(i, count) entries[j * count + i] = a[j][count + i];
-}
