@@ -180,7 +180,8 @@ def _routine(steps: Sequence[_Step], dofs: int, jets: int, rule: Rule, filled: I
         written.add(step.target)
     fields = {"steps": "\n        ".join(lines), "dof_count": dofs, "jet_count": jets * row_length(rule)}
     name = f"routine_{hashlib.sha256(repr(fields).encode()).hexdigest()[:12]}"
-    return Routine(name, string.Template(template("routine.c")).substitute(fields, name=name), np.concatenate(tables))
+    source = string.Template(template("routine.c")).substitute(fields, name=name, longest_line=_LONGEST_LINE)
+    return Routine(name, source, np.concatenate(tables))
 
 
 def _contraction(table: np.ndarray) -> tuple[str, np.ndarray, list[int]]:

@@ -2,24 +2,31 @@
 
    Moments and coefficients are [operand][polynomial]. */
 
+#define BY_FOUR _Pragma("GCC unroll 4")
+
 INLINE void multiply_sized(lanes *out, const lanes *in, const lanes *restrict matrix, int count, int operands,
-                           int row_stride, int column_stride, int adds)
+                           int row_stride, int column_stride, int adds, lanes *restrict sums)
 {
     FOR(k, operands) {
-        lanes sums[count];
-        FOR(r, count) sums[r] = adds ? out[k * count + r] : splat(0);
-        FOR(s, count) FOR(r, count) sums[r] += matrix[r * row_stride + s * column_stride] * in[k * count + s];
-        FOR(r, count) out[k * count + r] = sums[r];
+        BY_FOUR FOR(r, count) {
+            lanes sum = adds ? out[k * count + r] : splat(0);
+            BY_FOUR FOR(s, count) sum += matrix[r * row_stride + s * column_stride] * in[k * count + s];
+            sums[r] = sum;
+        }
+        BY_FOUR FOR(r, count) out[k * count + r] = sums[r];
     }
 }
 
 /* Linear polynomials have so few coefficients that loops would outweigh the arithmetic. */
 INLINE void multiply(lanes *out, const lanes *in, const lanes *matrix, int count, int operands, int is_transposed, int adds)
 {
-#define SIZED(n) multiply_sized(out, in, matrix, n, operands, is_transposed ? 1 : n, is_transposed ? n : 1, adds)
-    if (count == 3) SIZED(3);
-    else if (count == 4) SIZED(4);
-    else SIZED(count);
+#define SIZED(n) { \
+    lanes sums[n]; \
+    multiply_sized(out, in, matrix, n, operands, is_transposed ? 1 : n, is_transposed ? n : 1, adds, sums); \
+}
+    if (count == 3) SIZED(3)
+    else if (count == 4) SIZED(4)
+    else SIZED(count)
 }
 
 /* embedding[patch's polynomial][child's polynomial] writes the first in terms of the second. */

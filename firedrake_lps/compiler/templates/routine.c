@@ -2,6 +2,7 @@
 
    Each step applies a table of m rows and n columns to the middle index of in[before][n][after]. */
 
+#define LONGEST_LINE $longest_line /* an array of variable length would be stored on the stack, even if never read */
 #define STEP lanes *restrict out, const lanes *restrict in, const double *restrict table, int before, int n, int m, int after
 #define LINES FOR(b, before) FOR(a, after)
 #define IN(i) in[(b * n + (i)) * after + a]
@@ -12,7 +13,7 @@
 INLINE void along(STEP, int adds)
 {
     LINES {
-        lanes line[n];
+        lanes line[LONGEST_LINE];
         UNROLLED FOR(i, n) line[i] = IN(i);
         UNROLLED FOR(j, m) {
             lanes sum = adds ? OUT(j) : splat(0);
@@ -28,7 +29,7 @@ INLINE void along_even_odd(STEP, int adds, int parity)
 {
     const int evens = (n + 1) / 2;
     LINES {
-        lanes parts[n];
+        lanes parts[LONGEST_LINE];
         UNROLLED FOR(i, n / 2) {
             parts[i] = IN(i) + IN(n - 1 - i);
             parts[evens + i] = IN(i) - IN(n - 1 - i);
@@ -66,6 +67,8 @@ INLINE void dense(STEP, int adds)
 void $name(lanes *restrict dofs, lanes *restrict jets, const double *restrict tables, int components)
 {
     FOR(component, components) {
+        /* Hide that the tables stay the same, or the compiler would first copy each entry to the stack, in all lanes. */
+        __asm__ volatile("" : "+r"(tables));
         $steps
         dofs += $dof_count;
         jets += $jet_count;
