@@ -103,7 +103,7 @@ def constrained_rows(space: backend.Space, bcs: Sequence[fd.DirichletBC]) -> np.
     for bc in bcs:
         if backend.whole_space(bc) == space:
             bc.zero(marker)
-    return np.flatnonzero(values_of(marker) == 0).astype(PETSc.IntType)
+    return np.flatnonzero(values_of(marker) == 0)
 
 
 def set_mask(vector: PETSc.Vec, zeros: np.ndarray) -> None:

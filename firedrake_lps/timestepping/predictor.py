@@ -1,6 +1,7 @@
 """The first guess for a step."""
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from firedrake_lps.solvers.couplings import FieldLayout
 
@@ -40,5 +41,5 @@ class Predictor:
         weights = np.linalg.lstsq(gram[1:, 1:] / np.outer(scale, scale), gram[0, 1:] / scale, rcond=1e-13)[0]
         guess = state.copy()
         for weight, change in zip(dt * weights / scale, self._changes, strict=False):
-            guess += weight * change
+            guess = daxpy(change, guess, a=weight) if len(guess) else guess
         return guess
