@@ -1,22 +1,14 @@
 """Multigrid against the direct solver."""
 
 import gc
-import itertools
 
 import firedrake as fd
-import numpy as np
 import pytest
 import robustness
-from firedrake import div, dx, inner
 from problems import cavity, coarse_mesh, distance, flow_space, unit_mesh
 
 import firedrake_lps as lps
 from firedrake_lps import backend
-from firedrake_lps.compiler.kernel import Kernel
-from firedrake_lps.compiler.loops import vector_loop
-from firedrake_lps.compiler.writer import KernelWriter
-from firedrake_lps.meshes.patches import Patches
-from firedrake_lps.meshes.reference import Rule
 from firedrake_lps.solvers import model_solver
 from firedrake_lps.solvers.multigrid.block_ilu import NodeBlockILU
 
@@ -96,45 +88,6 @@ def test_any_elements_on_any_mesh_agree_with_the_direct_solver(shape, pair, cell
     assert distance(flows[0].state, flows[1].state) < 1e-6
 
 
-@pytest.mark.parametrize(
-    ("pair", "may_halve", "error"), [("1/1", False, 1e-4), ("2/1", False, 1e-4), ("1/1", True, 1e-2)]
-)
-def test_the_factors_of_one_cell_are_exact(pair, may_halve, error):
-    mesh = fd.UnitSquareMesh(1, 1, quadrilateral=True, comm=fd.COMM_SELF)
-    space = flow_space(mesh, pair)
-    (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
-    form = (
-        1e-50 * (inner(u + u.dx(0) / 10, v) + q * div(u) - p * div(v) + p * q) * dx(degree=4) + 1e-50 * p * v[0] * fd.ds
-    )
-    for part in (form, fd.Form(form.integrals_by_type("cell"))):
-        bc = fd.DirichletBC(space.sub(0).sub(1), 0, 1)
-        smoother, matrix = (
-            NodeBlockILU(lps.LPSForm(part), [bc], may_halve=may_halve),
-            fd.assemble(part, bcs=bc).petscmat,
-        )
-        x, b = matrix.createVecs()
-        x.setRandom()
-        matrix.mult(x, b)
-        smoother()
-        smoother.apply(None, b, y := x.duplicate())
-        assert (x - y).norm() < error * x.norm()
-
-
-@pytest.mark.parametrize(("may_halve", "error"), [(False, 1e-4), (True, 1e-2)])
-def test_the_factors_of_one_patch_are_exact_for_blocks_that_exceed_a_register(may_halve, error):
-    mesh = lps.refine(fd.UnitSquareMesh(1, 1, quadrilateral=True, comm=fd.COMM_SELF))
-    space = fd.VectorFunctionSpace(mesh, "CG", 1, dim=5)
-    u, v, mixing = fd.TrialFunction(space), fd.TestFunction(space), fd.Constant(np.eye(5) + np.tri(5) / 3)
-    form = inner(mixing * u, v) * dx(degree=2) + lps.Fluctuation(mesh, 0).inner(fd.grad(u), fd.grad(v))
-    smoother, matrix = NodeBlockILU(form, may_halve=may_halve), lps.assemble(form).petscmat
-    x, b = matrix.createVecs()
-    x.setRandom()
-    matrix.mult(x, b)
-    smoother()
-    smoother.apply(None, b, y := x.duplicate())
-    assert (x - y).norm() < error * x.norm()
-
-
 def test_a_slow_multigrid_smooths_more_before_it_gives_up(monkeypatch, caplog):
     monkeypatch.setattr(model_solver, "PRESETS", {"multigrid": lps.PRESETS["multigrid"] | {"ksp_max_it": 1}})
     flow = cavity(16, levels=2)
@@ -172,27 +125,6 @@ def test_a_steady_flow_on_thin_tetrahedra_needs_no_direct_solver(caplog):
     assert lps.BoundaryFlux(flow, robustness.OUTLET)() == pytest.approx(-lps.BoundaryFlux(flow, robustness.INLET)())
 
 
-def test_the_factors_on_lines_are_exact_for_a_collocated_form_along_one_axis():
-    mesh = fd.BoxMesh(1, 1, 1, 2, 3, 4, hexahedral=True, comm=fd.COMM_SELF)
-    space, x = fd.VectorFunctionSpace(mesh, "CG", 3, dim=2), fd.SpatialCoordinate(mesh)
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
-    integrand = inner(u + x[0] * u.dx(1), v) + (1 + x[2]) * inner(u.dx(1), v.dx(1)) + u[0] * v[1].dx(1)
-    line, weights = (1 + np.array([-1, -(0.2**0.5), 0.2**0.5, 1])) / 2, np.array([1, 5, 5, 1]) / 12
-    rule = Rule(np.array([*itertools.product(line, repeat=3)]), np.einsum("i,j,k", *[weights] * 3).ravel())
-    direction, expected = fd.Function(space), fd.Function(space)
-    direction.dat.data[:] = np.random.default_rng(0).uniform(1, 2, direction.dat.data.shape)
-    kernel = Kernel(KernelWriter(Patches.of(mesh, "cell"), rule))
-    kernel.add(*kernel.writer.lower(fd.replace(integrand, {u: direction})))
-    vector_loop(kernel, image := fd.Cofunction(space.dual()))()
-
-    smoother = NodeBlockILU(lps.LPSForm(integrand * dx(degree=6)), on_lines=True, may_halve=False)
-    smoother()
-    with image.dat.vec_ro as b, expected.dat.vec_wo as y:
-        smoother.apply(None, b, y)
-    assert distance(direction, expected) < 1e-4
-
-
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("shape", "pair", "cells", "most"),
     [

@@ -50,20 +50,22 @@ INLINE int pivot_block(const Panel *upper, int height, int r, int c) { return up
 #define FOR_PANELS(panel, group) FOR(side, 2) \
     for (const Panel *panel = side ? upper_panel(f, group) : lower_panel(f, group); panel; panel = 0)
 
-/* Find the groups of the sorted block rows start and nodes, and return how many indices they need. */
+static int are_alike(int row, int other, const int *start, const int *nodes)
+{
+    const int count = start[row + 1] - start[row];
+    return count == start[other + 1] - start[other] && !memcmp(nodes + start[row], nodes + start[other], count * sizeof(int));
+}
+
+/* Divide the sorted block rows start and nodes into groups, and return how many indices they need. */
 int find_groups(Factors *f, const int *start, const int *nodes)
 {
-    int first = 0, indices = 0;
-    f->groups = 0;
-    FOR(row, f->rows) {
-        const int count = start[row + 1] - start[row];
-        const int may_join = row > 0 && row - first < TALLEST && count == start[first + 1] - start[first];
-        if (!may_join || memcmp(nodes + start[row], nodes + start[first], count * sizeof(int))) {
-            first = row;
-            indices += count;
-            f->groups++;
-        }
-        f->group_of[row] = f->groups - 1;
+    int indices = f->groups = 0;
+    for (int first = 0, alike; first < f->rows; first += alike) {
+        for (alike = 1; first + alike < f->rows && are_alike(first, first + alike, start, nodes);) alike++;
+        const int groups = (alike + TALLEST - 1) / TALLEST; /* of even heights, since single rows are the slowest */
+        FOR(r, alike) f->group_of[first + r] = f->groups + r * groups / alike;
+        f->groups += groups;
+        indices += groups * (start[first + 1] - start[first]);
     }
     return indices;
 }
