@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any
 
 import firedrake as fd
@@ -36,13 +35,7 @@ def owned_values(function: Any, *, write: bool = False) -> Sequence[np.ndarray]:
 
 
 def _is_real(dat: Any) -> bool:
-    return _is_global(type(dat))
-
-
-@cache
-def _is_global(kind: type) -> bool:
-    """PyOP2's classes are abstract, which makes ``isinstance`` slow."""
-    return issubclass(kind, op2.Global)
+    return op2.Global in type(dat).__mro__  # PyOP2's classes are abstract, which makes isinstance slow
 
 
 def _owned_part(dat: Any) -> np.ndarray:
