@@ -48,7 +48,8 @@ def test_the_main_job(folder, cells, ranks):
     assert all((job / name).stat().st_size for name in ("flow.png", "fields.pvd", "checkpoints/step_00000400.h5"))
 
 
-@pytest.mark.parametrize("re", [10_000, *(pytest.param(re, marks=pytest.mark.slow) for re in (5000, 7500))])
+@pytest.mark.slow
+@pytest.mark.parametrize("re", [10_000, 5000, 7500])
 def test_the_default_run_is_within_one_percent_and_does_not_warn(folder, re):
     assert "under-resolved" not in run(*CLI, "run", "cavity", "--re", re, "--fields-every", 0, cwd=folder)
     history, (t, energy) = lps.read_history(folder / "cavity"), reference_energy(re)
@@ -84,6 +85,7 @@ def test_bad_input_gives_status_2_and_leaves_nothing(folder, monkeypatch, capsys
     assert not list(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_runs_are_never_overwritten_and_can_be_extended_and_drawn(folder, monkeypatch, capsys):
     monkeypatch.chdir(folder)
     short = ["run", "cavity", "--cells", "4", "--t-end", "0.1", "--fields-every", "0"]
@@ -126,6 +128,7 @@ def test_a_wall_time_is_read_as_slurm_reads_it(text, seconds):
     assert walltime_seconds(text) == seconds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sides", [(1e6, 1), (1e-3, 1e3), (1, 1)])
 def test_a_domain_of_any_proportions_is_drawn(folder, sides):
     mesh = fd.RectangleMesh(12, 40, *sides, quadrilateral=True)
@@ -140,6 +143,7 @@ def test_every_case_is_exported():
     assert all(getattr(lps, case.__name__) is case for case in all_cases().values())
 
 
+@pytest.mark.slow
 def test_questions_are_answered_without_firedrake(folder):
     lps.Cavity(cells=4, re=100, steady=True).run(folder / "run", fields_every=0)
     script = "from firedrake_lps.cli import *; main(['info', 'run']); main(['list']); print('firedrake' in sys.modules)"

@@ -33,6 +33,7 @@ def test_they_use_public_names_alone():
         assert not [n for n in nodes if isinstance(n, ast.Attribute) and n.attr.startswith("_")]
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_they_adapt_their_steps_and_resume(folder):
     def run(name, t_end, scheme=FractionalStep, tolerance=1e-3):

@@ -21,6 +21,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 def test_sphinx_builds_without_warnings(folder):
     run(*PYTHON, "-m", "sphinx", "-W", "-q", ROOT / "docs", folder, cwd=folder)
     assert "Fluctuation" in (folder / "api.html").read_text()
@@ -65,6 +66,7 @@ def test_the_heated_cavity_resumes_and_finds_the_nusselt_number(folder):
     assert lps.read_history(folder / "heated-cavity")["nusselt"][-1] == pytest.approx(4.519, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_own_form_example_beats_galerkin(folder, monkeypatch):
     monkeypatch.chdir(folder)
     errors = runpy.run_path(str(ROOT / "examples/own_form.py"))["errors"]

@@ -63,6 +63,7 @@ def test_the_whole_way_from_a_new_file_to_a_comparison(folder):
     assert Image.open(folder / "whole/flow.gif").n_frames == 5
 
 
+@pytest.mark.slow
 def test_a_new_file_runs_as_it_is_and_is_never_replaced(folder, command):
     assert command("new pump")[0] == 0
     assert "exists already" in command("new pump")[1]

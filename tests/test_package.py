@@ -72,7 +72,8 @@ def committed(repository):
     return repository
 
 
-@pytest.mark.parametrize("kind", ["whl", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("tar.gz", "git"))])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["whl", "tar.gz", "git"])
 def test_an_installed_copy_runs_the_main_job(repository, folder, kind):
     source = f"git+file://{committed(repository)}" if kind == "git" else next(repository.glob(f"dist/*.{kind}"))
     elsewhere = {"PYTHONPATH": str(folder / "site")}
@@ -100,6 +101,7 @@ print(state() == before)
 """
 
 
+@pytest.mark.slow
 def test_importing_everything_is_quiet_and_changes_nothing(folder):
     (folder / "script.py").write_text(QUIET_IMPORT)
     assert run(*PYTHON, "script.py", cwd=folder) == "True\n"
@@ -151,6 +153,7 @@ def use(z: fd.Function) -> None:
 """
 
 
+@pytest.mark.slow
 def test_a_type_checker_catches_misspelt_names(folder):
     (folder / "script.py").write_text(MISSPELT)
     options = ("--config-file", ROOT / "pyproject.toml", "--cache-dir", ROOT / ".mypy_cache", "--follow-imports=silent")

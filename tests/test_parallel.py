@@ -31,9 +31,10 @@ def test_on_several_ranks(ranks, selection):
     assert output.count(" passed") == ranks
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("ranks", "collector"),
-    [(2, "off"), *(pytest.param(*case, marks=SLOW) for case in ((3, "off"), (2, "on rank 0"), (3, "on rank 0")))],
+    [(2, "off"), (3, "off"), (2, "on rank 0"), (3, "on rank 0")],
 )
 def test_a_first_job_with_empty_caches(folder, ranks, collector):
     names = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
@@ -71,6 +72,7 @@ PETSc.Sys.Print("done")
 """
 
 
+@SLOW
 def test_a_job_ends_though_only_some_ranks_have_garbage(folder):
     assert run(*PYTHON, "-c", UNEVEN_GARBAGE, cwd=folder, ranks=2) == "done\n"
 
@@ -119,6 +121,7 @@ waits_for_the_other()
 """
 
 
+@SLOW
 def test_a_hang_fails_with_the_stack_of_each_rank(folder):
     job = start(*PYTHON, "-c", HANGS, cwd=folder, ranks=2)
     job.stdout.readline()

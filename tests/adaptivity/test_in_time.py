@@ -48,6 +48,7 @@ def error_of(stepper):
     return fd.assemble((stepper.model.state - hump(stepper.model.mesh, stepper.t)) ** 2 * dx(degree=8)) ** 0.5
 
 
+@SLOW
 @pytest.mark.mpi
 def test_the_mesh_follows_a_hump_across_a_seam_and_keeps_its_total():
     stepper = hump_stepper(dt=0.002, adapt_every=20, rtol=1e-12)
@@ -64,6 +65,7 @@ def test_the_mesh_follows_a_hump_across_a_seam_and_keeps_its_total():
     assert first() is None
 
 
+@SLOW
 def test_by_default_the_mesh_changes_as_often_as_a_feature_on_a_circle_needs():
     def hill(mesh, t):
         x, y = fd.SpatialCoordinate(mesh)
@@ -82,6 +84,7 @@ def test_by_default_the_mesh_changes_as_often_as_a_feature_on_a_circle_needs():
     assert 2 < adaptive.mesh_changes < 12
 
 
+@SLOW
 def test_the_corners_of_a_driven_lid_do_not_draw_all_cells():
     keywords = {"max_unknowns": 4000, "adapt_every": 4, "rtol": 1e-3}
     stepper = lps.AdaptiveMeshStepper(
@@ -101,13 +104,14 @@ def test_a_resume_remembers_where_the_solution_has_been_rough(folder):
     assert found == pytest.approx(wanted, rel=1e-12)
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("scheme", "order"),
     [
         (lps.BDF2(), 2),
-        pytest.param(lps.CrankNicolson(), 2, marks=SLOW),
-        pytest.param(lps.SemiImplicitCrankNicolson(), 2, marks=SLOW),
-        pytest.param(lps.ESDIRK4(), 3, marks=SLOW),
+        (lps.CrankNicolson(), 2),
+        (lps.SemiImplicitCrankNicolson(), 2),
+        (lps.ESDIRK4(), 3),
     ],
 )
 def test_a_scheme_keeps_its_order_though_the_mesh_changes_every_few_steps(scheme, order):
@@ -159,6 +163,7 @@ def test_a_force_shows_no_spike(scheme, pair):
     assert np.abs(after - before[-1]).max() < 0.05 * abs(before[-1, 1])
 
 
+@SLOW
 @pytest.mark.mpi
 def test_a_bounded_front_keeps_its_bounds_and_total_under_steps_that_adapt():
     def build(mesh):
@@ -173,6 +178,7 @@ def test_a_bounded_front_keeps_its_bounds_and_total_under_steps_that_adapt():
     assert fd.assemble(stepper.model.state * dx) == pytest.approx(total, rel=1e-6)
 
 
+@SLOW
 @pytest.mark.mpi
 def test_what_a_callback_has_changed_goes_along_and_the_rest_is_built_anew():
     def build(mesh):
@@ -282,6 +288,7 @@ def test_a_run_that_is_killed_resumes_on_other_ranks_across_changes_of_mesh(fold
     assert lps.plot_run(folder / "parts").exists()
 
 
+@SLOW
 def test_a_stored_adaptive_run_resumes(folder):
     """It is never regenerated. Its history goes on beyond its checkpoint, as that of a killed run does."""
     shutil.copytree(ROOT / "tests/data/adaptive-format-2", folder / "stored")
@@ -292,6 +299,7 @@ def test_a_stored_adaptive_run_resumes(folder):
     assert found["probe"] == pytest.approx(wanted["probe"], abs=0.01)  # a later release may choose other meshes
 
 
+@SLOW
 @pytest.mark.mpi
 def test_a_resume_refuses_another_kind_of_run_but_takes_another_limit(folder):
     def go(stepper, name, t_end):
@@ -312,13 +320,14 @@ def test_a_resume_refuses_another_kind_of_run_but_takes_another_limit(folder):
     assert go(hump_stepper(max_unknowns=1000), "adaptive", 0.075)["last"]["unknowns"] <= 1000
 
 
+@SLOW
 @pytest.mark.parametrize(
     "options",
     [
         "cavity --re 1000 --steady --adapt-tolerance 1e-3",
-        pytest.param("cavity --re 1000 --t-end 0.5 --adapt-every 4", marks=SLOW),
-        pytest.param("cylinder --t-end 0.05 --adapt-every 4", marks=SLOW),
-        pytest.param("step --re 100 --t-end 4 --adapt-every 4", marks=SLOW),
+        "cavity --re 1000 --t-end 0.5 --adapt-every 4",
+        "cylinder --t-end 0.05 --adapt-every 4",
+        "step --re 100 --t-end 4 --adapt-every 4",
     ],
 )
 def test_the_command_adapts_and_resumes(folder, options):

@@ -31,6 +31,7 @@ def mean(model):
     return fd.assemble(model.state * dx)
 
 
+@SLOW
 @pytest.mark.mpi
 @pytest.mark.parametrize("degree", [1, 2])
 def test_the_estimate_for_a_layer_is_its_true_error(degree, capsys):
@@ -104,6 +105,7 @@ def poisson(mesh):
     return lps.Model(u, inner(grad(u), grad(fd.TestFunction(u.function_space()))) * dx, bcs=bcs)
 
 
+@SLOW
 @pytest.mark.mpi
 def test_a_corner_singularity_gets_the_optimal_rate():
     models = []
@@ -121,10 +123,11 @@ def test_a_corner_singularity_gets_the_optimal_rate():
     assert 0.3 < result.error / true < 3
 
 
+@SLOW
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("shape", "pair"),
-    [("triangle", "2/1"), pytest.param("hexahedron", "1/1", marks=SLOW), pytest.param("triangle", "1b/1b", marks=SLOW)],
+    [("triangle", "2/1"), ("hexahedron", "1/1"), ("triangle", "1b/1b")],
 )
 def test_an_enclosed_flow_stops_within_max_unknowns_and_says_so(shape, pair, caplog):
     def pressure_moment(flow):
@@ -146,6 +149,7 @@ def test_an_enclosed_flow_stops_within_max_unknowns_and_says_so(shape, pair, cap
     assert 0.5 < effectivities(result, exact)[-1] < 2
 
 
+@SLOW
 def test_a_mixed_method_with_a_global_unknown_on_a_periodic_mesh():
     def build(mesh):
         spaces = [fd.FunctionSpace(mesh, *element) for element in (("RT", 1), ("DG", 0), ("R", 0))]

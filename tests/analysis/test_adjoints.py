@@ -85,6 +85,7 @@ def test_an_own_form_with_a_weight_that_depends_on_the_unknown():
     assert_exact(lps.assemble(u**2 * dx(degree=4) + 1e3 * lps.action(terms, u)), source, inflow, nu)
 
 
+@SLOW
 @pytest.mark.mpi
 def test_a_linear_solver_whose_data_are_its_last_solution_and_changing_conditions():
     mesh = unit_mesh("quadrilateral", 4)
@@ -102,13 +103,14 @@ def test_a_linear_solver_whose_data_are_its_last_solution_and_changing_condition
     assert (values_of(u) == last).all()
 
 
+@SLOW
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("shape", "levels", "pair", "is_enclosed", "preset"),
     [
         ("quadrilateral", 2, "2/2", True, "multigrid"),
-        pytest.param("triangle", 1, "2/1", False, None, marks=SLOW),
-        pytest.param("tetrahedron", 0, "1/1", False, "multigrid", marks=SLOW),
+        ("triangle", 1, "2/1", False, None),
+        ("tetrahedron", 0, "1/1", False, "multigrid"),
     ],
 )
 def test_a_steady_flow_with_the_default_method(shape, levels, pair, is_enclosed, preset, caplog):

@@ -227,6 +227,7 @@ def test_a_pressure_drop_is_a_control():
     assert_like_fresh_runs(experiment, mesh)
 
 
+@SLOW
 @pytest.mark.parametrize("has_terms", [False, True])
 def test_the_compilers_quadrature_degree_is_that_of_the_adjoint_too(has_terms):
     mesh = unit_mesh("quadrilateral", 4)

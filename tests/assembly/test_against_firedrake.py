@@ -116,7 +116,7 @@ def flat(vector):
     return np.concatenate([dat.data_ro.ravel() for dat in vector.dat])
 
 
-@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 24))])
+@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 24))])
 def test_generated_forms(seed):
     generator = Generator(seed)
     u, residual = generator.u, generator.residual()
@@ -213,6 +213,7 @@ def unusual_problem(kind):
     return u, form + extras[kind]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["estimated degree", "extruded", "real", "cofunction", "macro element", "interior facets", "interpolation"]
 )

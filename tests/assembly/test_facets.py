@@ -25,13 +25,14 @@ def nitsche_like(z):
     return penalty * dot(u, n) * dot(v, n) - dot(grad(u) * n, n) * q + p * grad(v)[0, 1]
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("shape", "pair", "geometry_degree"),
     [
         ("quadrilateral", "3/2", 2),
-        pytest.param("triangle", "2b/1", 2, marks=SLOW),
-        pytest.param("tetrahedron", "2/1", 1, marks=SLOW),
-        pytest.param("hexahedron", "1/1", 1, marks=SLOW),
+        ("triangle", "2b/1", 2),
+        ("tetrahedron", "2/1", 1),
+        ("hexahedron", "1/1", 1),
     ],
 )
 def test_vectors_and_matrices(shape, pair, geometry_degree):

@@ -8,6 +8,7 @@ import pytest
 from commands import ROOT
 from firedrake import ds, dx
 from problems import coarse_mesh, warned
+from tiers import with_slow
 
 import firedrake_lps as lps
 from firedrake_lps.meshes.adapted.forest import Forest, Places
@@ -36,7 +37,7 @@ def at_random(domain, seed, rounds=3):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", COARSE)
+@pytest.mark.parametrize("name", with_slow(COARSE, "periodic hexahedron", "tetrahedron"))
 def test_a_mesh_is_conforming_keeps_its_tags_and_takes_polynomials_exactly(name, caplog):
     coarse = COARSE[name]()
     domain = Domain.of(coarse, None)

@@ -35,7 +35,8 @@ def test_a_probe_stays_where_it_is_when_the_mesh_moves(keeps_array):
             probe()
 
 
-@pytest.mark.parametrize(("pair", "preset"), [("2/1", "direct"), pytest.param("2/2", "multigrid", marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize(("pair", "preset"), [("2/1", "direct"), ("2/2", "multigrid")])
 def test_a_model_on_a_moved_mesh_is_that_on_a_new_one(pair, preset):
     found = []
     for moves_later in (False, True):
@@ -146,13 +147,14 @@ def least_jacobian_ratio(mesh):
 THIN = [1, 1 + 1e-5, 1.001, 1.01, 1.05, 1.3, 2]
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("radii", "shape"),
     [
         (THIN, "quadrilateral"),
         (THIN, "triangle"),
         ([1, 1.002, 1.005, 1.01], "quadrilateral"),
-        pytest.param(THIN, "hexahedron", marks=SLOW),
+        (THIN, "hexahedron"),
     ],
 )
 def test_thin_layers_follow_their_curved_wall(radii, shape):
@@ -166,6 +168,7 @@ def test_thin_layers_follow_their_curved_wall(radii, shape):
         assert fd.assemble(abs(z * (0.7 - z)) * fd.ds(3)) < 1e-12
 
 
+@SLOW
 def test_a_locally_refined_wall_is_curved():
     mesh = ring([1, 1.4, 2], "triangle", 8)
     for _ in range(5):

@@ -83,6 +83,7 @@ def solution_error(coarse):
     return lps.error_norm(x, u)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_every_way_of_saving_gives_the_same_mesh(folder, shape):
     ways = [{"version": v, "binary": b} for v in (2.2, 4.1) for b in (False, True)]

@@ -14,6 +14,7 @@ COMM = fd.COMM_WORLD
 NAMES = {"inner": 3, "outer wall é/1": 7, "fluid": 3}
 
 
+@pytest.mark.slow
 def test_names_survive_refinement_and_a_checkpoint(folder):
     coarse = lps.read_mesh(annulus(folder / "ring.msh", 0.7))
     mesh = lps.refine(coarse)

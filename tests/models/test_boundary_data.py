@@ -111,7 +111,8 @@ def test_a_pressure_at_one_node_is_kept_and_hides_no_inflow(caplog):
     assert warned(caplog, "fixed at single nodes")
 
 
-@pytest.mark.parametrize("shape", ["quadrilateral", pytest.param("triangle", marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("shape", ["quadrilateral", "triangle"])
 def test_a_heated_line_and_the_heat_that_crosses_lines(shape):
     model = conduction(box(shape), {(1, 2): 0}, neumann={CUT: 2})
     assert lps.error_norm(0.5 - abs(fd.SpatialCoordinate(model.mesh)[0] - 0.5), model.state) < 1e-10
@@ -122,11 +123,14 @@ def test_a_heated_line_and_the_heat_that_crosses_lines(shape):
     assert [lps.BoundaryFlux(carried, tag)() for tag in (CUT, MIDDLE)] == pytest.approx([1, 1.5])
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("shape", "levels"),
     [
         ("quadrilateral", 1),
-        *(pytest.param(*case, marks=SLOW) for case in (("triangle", 1), ("tetrahedron", 0), ("hexahedron", 0))),
+        ("triangle", 1),
+        ("tetrahedron", 0),
+        ("hexahedron", 0),
     ],
 )
 def test_a_cross_section_has_one_direction(shape, levels):
@@ -141,6 +145,7 @@ def test_a_closed_line_counts_outwards():
     assert lps.BoundaryFlux(model, LOOP)() == pytest.approx(2 * 0.25)
 
 
+@SLOW
 def test_a_force_on_a_line_and_the_force_and_shear_on_a_thin_wall():
     space, y = flow_space(box(), "2/2"), fd.SpatialCoordinate(box())[1]
     walls = [DirichletBC(space.sub(0), 0, (3, 4)), DirichletBC(space.sub(0).sub(1), 0, (1, 2))]
@@ -173,6 +178,7 @@ def test_what_an_inner_line_cannot_have_is_refused():
         lps.BoundaryFlux(lps.Model(u, u * fd.TestFunction(u.function_space()) * dx), CUT)
 
 
+@SLOW
 def test_a_facet_with_two_tags_counts_once():
     v = fd.TestFunction(fd.FunctionSpace(box(), "CG", 2))
     model = conduction(box(), {2: 0}, neumann={(1, LOWER_LEFT): 1}, extra=-0.25 * v * fd.ds)
@@ -275,6 +281,7 @@ def closed_box(t, inflow, outflow, **keywords):
     )
 
 
+@SLOW
 def test_data_that_cease_to_balance_end_a_run_at_its_last_good_state(folder):
     t = fd.Constant(0.0)
     flow = closed_box(t, fd.sin(5 * np.pi * t) + fd.max_value(t - 0.25, 0), fd.cos(5 * np.pi * t - np.pi / 2))

@@ -43,20 +43,16 @@ def stratified(mesh, elements, profile, **keywords):
     return flow
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("shape", "elements", "method"),
     [
         ("quadrilateral", "1/1/1", None),
         ("triangle", "2/1/2", None),
-        *(
-            pytest.param(*case, marks=SLOW)
-            for case in [
-                ("quadrilateral", "2/2/2", None),
-                ("triangle", "1/1/1", lps.SUPGPSPG()),
-                ("triangle", "1b/1b/1b", None),
-                ("tetrahedron", "1/1/1", None),
-            ]
-        ),
+        ("quadrilateral", "2/2/2", None),
+        ("triangle", "1/1/1", lps.SUPGPSPG()),
+        ("triangle", "1b/1b/1b", None),
+        ("tetrahedron", "1/1/1", None),
     ],
 )
 def test_a_stably_stratified_fluid_stays_at_rest(folder, caplog, shape, elements, method):
@@ -93,6 +89,7 @@ def test_any_profile_stays_at_rest_as_its_own_reference():
     assert flow.formulation.fluid.largest_speed() < 1e-12
 
 
+@SLOW
 def test_the_onset_of_rayleigh_benard_convection():
     mesh = lps.refine(fd.RectangleMesh(5, 5, np.pi / 3.117, 1, quadrilateral=True))
     space, ra = scalar_flow_space(mesh, "2/2/2"), fd.Constant(1500)

@@ -27,6 +27,7 @@ def test_poiseuille_flow_leaves_through_an_open_boundary(convection, outlet_pres
     assert lps.error_norm(0.2 * (1 - x) + outlet_pressure, flow.pressure) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convection", ["skew", "divergence"])
 def test_convection_forms_are_those_of_the_textbooks(convection):
     mesh = unit_mesh("triangle", 4)
@@ -75,6 +76,7 @@ def test_a_periodic_channel():
     assert lps.error_norm(0, flow.pressure) < 1e-10
 
 
+@pytest.mark.slow
 def test_the_history_values_are_their_integrals():
     flow = cavity(4, stabilization=lps.GradientLPS(delta=0.3, alpha=0.2))
     lps.solve_steady(flow)
@@ -101,6 +103,7 @@ def test_pure_convection(method):
     assert lps.error_norm(x - 2 * y, u) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pair", ["2/2", "2/1"])
 def test_without_viscosity_a_fluid_at_rest_is_accelerated_and_a_porous_one_seeps(pair):
     z, velocities, x, _ = channel(pair)
@@ -115,6 +118,7 @@ def test_without_viscosity_a_fluid_at_rest_is_accelerated_and_a_porous_one_seeps
         lps.solve_steady(lps.Stokes(z, nu=0, bcs=walls))
 
 
+@pytest.mark.slow
 def test_a_pressure_with_an_equation_of_its_own_is_not_free():
     z, velocities, _, _ = channel("2/1")
     p, q = fd.split(z)[1], fd.TestFunctions(z.function_space())[1]

@@ -31,11 +31,12 @@ def boussinesq(mesh, rayleigh, *, density=1.0, sign=1, is_reordered=False):
     return model, lambda: lps.BoundaryFlux(model, 2, "T")() / float(diffusivity)
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("shape", "keywords"),
     [
         pytest.param("quadrilateral", {}, marks=pytest.mark.mpi),
-        pytest.param("triangle", {"density": 1e3, "sign": -1, "is_reordered": True}, marks=SLOW),
+        ("triangle", {"density": 1e3, "sign": -1, "is_reordered": True}),
     ],
 )
 def test_a_taylor_hood_boussinesq_model_has_multigrid_and_continuation(shape, keywords, caplog):

@@ -58,7 +58,8 @@ def test_the_default_stress_is_questioned_only_where_it_is_wrong(caplog):
     assert "with a variable viscosity and a traction" in caplog.text
 
 
-@pytest.mark.parametrize("method", [lps.SUPGPSPG, pytest.param(lps.GLS, marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("method", [lps.SUPGPSPG, lps.GLS])
 def test_residual_based_methods_are_consistent_with_the_symmetric_stress(method):
     space = flow_space(mesh := coarse_mesh("triangle", 3), "2/2")
     (x, y), n = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)
@@ -126,7 +127,8 @@ def vortex_at_the_outlet(**keywords):
     return flow
 
 
-@pytest.mark.parametrize("convection", ["convective", *(pytest.param(c, marks=SLOW) for c in ("skew", "divergence"))])
+@SLOW
+@pytest.mark.parametrize("convection", ["convective", "skew", "divergence"])
 def test_a_vortex_leaves_through_an_outflow(convection):
     flow = vortex_at_the_outlet(outflow=2, convection=convection)
     assert flow.diagnostics()["kinetic_energy"] == pytest.approx(0.75, rel=0.05)

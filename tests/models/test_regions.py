@@ -70,9 +70,10 @@ def heated_solid_beside_a_channel(mesh, elements):
     return lps.NavierStokes(z, nu=0.1, scalars=heat, solid="solid", bcs=bcs), u, exact
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("shape", "elements", "preset"),
-    [("quadrilateral", "2/2/2", "multigrid"), pytest.param("triangle", "2/1/2", "multigrid", marks=SLOW)],
+    [("quadrilateral", "2/2/2", "multigrid"), ("triangle", "2/1/2", "multigrid")],
 )
 def test_a_heated_solid_beside_a_channel(shape, elements, preset, caplog):
     sizes, errors = (4, 8, 16), []
@@ -94,6 +95,7 @@ def boxes(where):
     return lps.refine(with_regions(fd.UnitSquareMesh(5, 5, quadrilateral=True), where), 2)
 
 
+@SLOW
 def test_an_immersed_solid_gives_off_exactly_its_heat_and_feels_its_uplift():
     mesh = boxes(lambda x, y: "solid" if max(abs(x - 0.5), abs(y - 0.5)) < 0.1 else "fluid")
     space = scalar_flow_space(mesh, "2/2/2")
@@ -143,7 +145,8 @@ def test_a_channel_over_an_anisotropic_porous_bed(shape, pair):
     assert order_of(errors, sizes) > 2.8
 
 
-@pytest.mark.parametrize("preset", ["direct", pytest.param("multigrid", marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("preset", ["direct", "multigrid"])
 def test_the_pressure_drop_over_a_filter_is_that_of_darcy_and_forchheimer(preset):
     mesh = boxes(lambda x, y: "porous" if abs(x - 0.5) < 0.1 else "fluid")
     space, in_filter = flow_space(mesh, "2/2"), lps.by_region(mesh, {"porous": 1}, default=0)

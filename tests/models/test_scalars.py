@@ -45,12 +45,13 @@ def reacting_flow(mesh, elements, **keywords):
     return flow, {"velocity": u, "temperature": heat, "dye": dye}
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("shape", "elements", "orders", "keywords"),
     [
         ("quadrilateral", "2/2/2/1", (3, 3, 2), {}),
-        pytest.param("triangle", "2/1/2/2", (3, 3, 3), {}, marks=SLOW),
-        pytest.param("triangle", "1/1/1/1", (2, 2, 2), {"stabilization": lps.SUPG()}, marks=SLOW),
+        ("triangle", "2/1/2/2", (3, 3, 3), {}),
+        ("triangle", "1/1/1/1", (2, 2, 2), {"stabilization": lps.SUPG()}),
     ],
 )
 def test_coupled_fields_converge_at_their_orders(shape, elements, orders, keywords):
@@ -86,12 +87,13 @@ def heated_duct(shape, elements, **keywords):
     return flow
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("shape", "elements", "scheme"),
     [
         ("triangle", "2/1/2", lps.CrankNicolson()),
-        pytest.param("quadrilateral", "1/1/2", lps.ESDIRK4(), marks=SLOW),
-        pytest.param("quadrilateral", "2/2/2", lps.SemiImplicitEuler(), marks=SLOW),
+        ("quadrilateral", "1/1/2", lps.ESDIRK4()),
+        ("quadrilateral", "2/2/2", lps.SemiImplicitEuler()),
     ],
 )
 def test_heat_in_out_and_stored_balance(shape, elements, scheme):
@@ -145,6 +147,7 @@ def test_a_front_of_dye_keeps_its_bounds_and_its_total(shape, elements, scheme, 
     assert lps.Probe(flow.fields["dye"], (0.6, 0.97))() > 0.5  # the lid has dragged it along
 
 
+@SLOW
 @pytest.mark.parametrize("is_steady", [False, True])
 def test_the_fluxes_of_a_bounded_scalar_balance(is_steady, caplog):
     mesh = unit_mesh("quadrilateral", 8)
@@ -180,6 +183,7 @@ def test_a_passive_scalar_leaves_the_flows_solve_as_it_is():
     assert distance(plain.velocity, dyed.velocity) < 1e-9
 
 
+@SLOW
 def test_scalars_are_solved_in_the_order_in_which_they_need_each_other():
     z = fd.Function(scalar_flow_space(unit_mesh("quadrilateral", 4), "1/1/1/1/1/1"))
     _, _, _, a, b, heat = fd.split(z)
@@ -200,15 +204,15 @@ def test_scalars_are_solved_in_the_order_in_which_they_need_each_other():
     assert totals == pytest.approx([2 - left, left, left, 0.5])
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("shape", "elements", "cells"),
     [
         ("quadrilateral", "2/2/2", 16),
         ("triangle", "2/1/2", 16),
-        *(
-            pytest.param(*case, marks=SLOW)
-            for case in [("quadrilateral", "2/1/3", 16), ("hexahedron", "2/2/2", 4), ("tetrahedron", "2/1/1", 4)]
-        ),
+        ("quadrilateral", "2/1/3", 16),
+        ("hexahedron", "2/2/2", 4),
+        ("tetrahedron", "2/1/1", 4),
     ],
 )
 def test_multigrid_solves_the_coupled_system(shape, elements, cells, caplog):
@@ -224,6 +228,7 @@ def test_multigrid_solves_the_coupled_system(shape, elements, cells, caplog):
         assert found[0] == pytest.approx(2.243, rel=0.005)  # de Vahl Davis
 
 
+@SLOW
 def test_steps_adapt_alike_in_kelvin_and_in_degrees_celsius():
     counts = []
     for level in (20, 293.15):
@@ -238,6 +243,7 @@ def test_steps_adapt_alike_in_kelvin_and_in_degrees_celsius():
     assert abs(counts[0] - counts[1]) <= 1
 
 
+@SLOW
 def test_steps_in_kelvin_adapt_after_a_resume_as_they_would_have(folder):
     def steps(name, *ends):
         for end in ends:
@@ -251,6 +257,7 @@ def test_steps_in_kelvin_adapt_after_a_resume_as_they_would_have(folder):
     assert steps("parts", 0.1, 0.2) == pytest.approx(steps("whole", 0.2), rel=1e-2)
 
 
+@SLOW
 def test_a_resumed_run_with_heat_and_dye_is_the_uninterrupted_one(folder, caplog):
     def run(name, *ends):
         for end in ends:
@@ -268,6 +275,7 @@ def test_a_resumed_run_with_heat_and_dye_is_the_uninterrupted_one(folder, caplog
     assert not warned(caplog, "of temperature")
 
 
+@SLOW
 def test_dye_is_added_to_a_stored_flow(folder, caplog):
     plain = cavity(8, nu=1e-3, levels=2)
     lps.run(lps.TimeStepper(plain, lps.CrankNicolson(), 0.2), 0.2, folder, progress=False, fields_every=0)
@@ -307,6 +315,7 @@ def test_wrong_input_is_named(elements, keywords, cause):
         )
 
 
+@SLOW
 def test_convection_diffusion_takes_a_scalars_keywords():
     mesh = unit_mesh("quadrilateral", 4)
     c, (x, y) = fd.Function(fd.FunctionSpace(mesh, "CG", 2)), fd.SpatialCoordinate(mesh)

@@ -67,6 +67,7 @@ def test_plane_meshes_against_dense_algebra(shape, degree, projection_degree, is
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "degree", "family"), [("quadrilateral", 2, "Q"), ("hexahedron", 1, "Q"), ("tetrahedron", 2, "P")]
 )
@@ -148,6 +149,7 @@ def flow_residual():
     return z, form - kappa.inner(grad(p), grad(q)) / 3
 
 
+@SLOW
 def test_derivative_by_taylor():
     z, form = flow_residual()
     start, direction = z.copy(deepcopy=True), z.copy(deepcopy=True)

@@ -18,6 +18,7 @@ def stepper(scheme=lps.BDF2, dt=0.1, **keywords):
     return lps.TimeStepper(cavity(4), scheme(), dt, **keywords)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("scheme", [lps.CrankNicolson, lps.BDF2, lps.ESDIRK4])
 def test_a_resumed_run_takes_the_steps_of_the_uninterrupted_one(folder, scheme):
@@ -36,6 +37,7 @@ def test_a_resumed_run_takes_the_steps_of_the_uninterrupted_one(folder, scheme):
     assert distance(whole.model.state, part.model.state) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_step_that_was_changed_by_hand_survives_a_resume(folder):
     def halve(run):
         run.dt = 0.05 if run.step == 2 else run.dt
@@ -82,6 +84,7 @@ def test_start_from_says_that_it_resets_the_time_or_keeps_it(folder, caplog):
     assert lps.read_history(folder / "second")["t"] == pytest.approx([0.2, 0.25, 0.3, 0.35])
 
 
+@pytest.mark.slow
 def test_the_command_changes_steps(folder):
     job = str(folder / "run")
     assert main(["run", "cavity", "--cells", "4", "--t-end", "0.1", "--fields-every", "0", "--output", job]) == 0

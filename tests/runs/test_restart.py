@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from problems import cavity, coarse_mesh, distance, flow_space, smooth_flow
+from tiers import with_slow
 
 import firedrake_lps as lps
 
@@ -54,7 +55,7 @@ def difference(a, b):
     return max(np.abs(x - y).max() for x, y in zip(a, b, strict=True))
 
 
-@pytest.mark.parametrize("setup", SETUPS)
+@pytest.mark.parametrize("setup", with_slow(SETUPS, "enriched-quadrilaterals", "tetrahedra"))
 def test_a_resumed_run_is_the_uninterrupted_one(folder, setup):
     (first, first_averages), (second, second_averages) = stirred(setup), stirred(setup)
     lps.run(first, 0.2, folder, averages=first_averages, **QUIET)
@@ -119,6 +120,7 @@ def test_a_slight_change_is_noticed_on_triangles(folder):
         lps.run(stepper(shape="triangle", reaction=1.0001), 0.2, folder, resume=True, **QUIET)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_starts_a_run_on_a_finer_mesh_at_another_reynolds_number(folder):
     coarse, fine = stepper(), cavity(8, nu=1e-3)
     lps.run(coarse, 0.2, folder, **QUIET)
@@ -127,12 +129,13 @@ def test_a_checkpoint_starts_a_run_on_a_finer_mesh_at_another_reynolds_number(fo
     assert lps.Probe(fine.state, points)() == pytest.approx(lps.Probe(coarse.model.state, points)(), abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("shapes", "pair"),
     [
         (("triangle", "quadrilateral"), "2/2"),
-        pytest.param(("hexahedron", "tetrahedron"), "2/1", marks=pytest.mark.slow),
+        (("hexahedron", "tetrahedron"), "2/1"),
     ],
 )
 def test_a_state_moves_to_an_unrelated_mesh_as_firedrake_would_move_it(folder, shapes, pair):
@@ -166,6 +169,7 @@ def test_every_step_stands_once_after_a_crash_that_left_half_a_line(folder):
     assert all((folder / entry.get("file")).exists() for entry in snapshots)
 
 
+@pytest.mark.slow
 def test_columns_callbacks_and_the_data_that_they_change(folder):
     def make():
         mesh = cavity(4).mesh

@@ -42,8 +42,9 @@ def distance(function, t):
     return fd.errornorm(exact(function.function_space().mesh(), t), function)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
-@pytest.mark.parametrize("cell", ["triangle", pytest.param("hexahedron", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_each_stored_time_gives_its_field_also_across_a_resume(folder, cell):
     stored = run_growing(folder, cell, t_end=0.5, fields_every=1)
     assert stored.times == pytest.approx([0, 0.25, 0.5])
@@ -76,6 +77,7 @@ def test_stored_snapshots_open():
     assert max(distance(stored.field("c/$1^$", t), t) for t in (0, 0.25, 0.5)) < 1e-10
 
 
+@pytest.mark.slow
 def test_each_time_of_an_adaptive_run_has_its_own_mesh(folder):
     def build(mesh):
         x, y = fd.SpatialCoordinate(mesh)

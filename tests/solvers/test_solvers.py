@@ -46,6 +46,7 @@ def test_a_linear_problem_with_a_null_space(parameters):
     assert lps.error_norm(exact[1], z.subfunctions[1], remove_mean=True) < 1e-8
 
 
+@pytest.mark.slow
 def test_firedrake_solves_with_the_assembled_matrix():
     mesh = unit_mesh("quadrilateral", 8)
     space, kappa, (x, y) = fd.FunctionSpace(mesh, "CG", 1), lps.Fluctuation(mesh, 0), fd.SpatialCoordinate(mesh)

@@ -54,13 +54,14 @@ def test_the_result_is_the_same_in_any_units():
     assert results[1] == pytest.approx(results[0], abs=1e-6)
 
 
-@pytest.mark.parametrize("nu", [1e-6, pytest.param(1.0, marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("nu", [1e-6, 1.0])
 @pytest.mark.parametrize(
     ("equation", "shape", "name", "method"),
     [
         ("scalar", "triangle", "1", lps.SUPG),
-        pytest.param("scalar", "quadrilateral", "2", lps.ThreeTermLPS, marks=SLOW),
-        pytest.param("navier-stokes", "quadrilateral", "2/2", lps.GradientLPS, marks=SLOW),
+        ("scalar", "quadrilateral", "2", lps.ThreeTermLPS),
+        ("navier-stokes", "quadrilateral", "2/2", lps.GradientLPS),
     ],
 )
 def test_a_smooth_solution_keeps_its_order(equation, shape, name, method, nu):
@@ -85,8 +86,9 @@ def test_an_own_form_takes_the_viscosity():
     assert distance(built_in.state, u) < 1e-4
 
 
+@SLOW
 @pytest.mark.mpi
-@pytest.mark.parametrize("scheme", [lps.CrankNicolson, *(pytest.param(s, marks=SLOW) for s in (lps.BDF2, lps.ESDIRK4))])
+@pytest.mark.parametrize("scheme", [lps.CrankNicolson, lps.BDF2, lps.ESDIRK4])
 def test_a_moving_front_keeps_its_mass_and_survives_a_resume(folder, scheme):
     mesh = fd.PeriodicUnitSquareMesh(24, 24)  # one for all runs, since each new one is partitioned anew
 

@@ -56,15 +56,16 @@ def solved_with(term, method, pair="2/2"):
     return max(lps.error_norm(u, flow.velocity), lps.error_norm(p, flow.pressure))
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("term", "method", "pair"),
     [
         pytest.param(coriolis, lps.SUPGPSPG(), "2/2", marks=pytest.mark.mpi),
         (eddy_viscosity, lps.SUPGPSPG(), "2/2"),
-        pytest.param(drag, lps.GLS(), "2/2", marks=SLOW),
-        pytest.param(quadratic_drag, lps.ReducedSUPG(), "2/1", marks=SLOW),
-        pytest.param(weight_by_parts, lps.ASGS(), "2/2", marks=SLOW),
-        pytest.param(coriolis, lps.LeastSquaresLPS(), "2/2", marks=SLOW),
+        (drag, lps.GLS(), "2/2"),
+        (quadratic_drag, lps.ReducedSUPG(), "2/1"),
+        (weight_by_parts, lps.ASGS(), "2/2"),
+        (coriolis, lps.LeastSquaresLPS(), "2/2"),
     ],
 )
 def test_a_residual_based_method_sees_a_term_in_extra(term, method, pair, caplog):
@@ -116,14 +117,15 @@ def test_a_scalar_with_a_sink_in_extra_and_a_compressing_wind():
     assert lps.error_norm(exact, c) < 1e-9
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("convection", "method", "wind", "in_extra"),
     [
         ("skew", None, "itself", False),
         ("divergence", lps.SUPGPSPG(), "itself", True),
-        pytest.param("skew", lps.ThreeTermLPS(), "itself", True, marks=SLOW),
-        pytest.param("skew", None, "the solution", False, marks=SLOW),
-        pytest.param("divergence", lps.GLS(), "free of divergence", False, marks=SLOW),
+        ("skew", lps.ThreeTermLPS(), "itself", True),
+        ("skew", None, "the solution", False),
+        ("divergence", lps.GLS(), "free of divergence", False),
     ],
 )
 def test_every_form_of_convection_with_a_mass_source(convection, method, wind, in_extra):

@@ -70,7 +70,8 @@ def test_order(shape, is_refined, name):
         assert lps.fitted_order([2, 1], errors) > order - 0.15
 
 
-@pytest.mark.parametrize("name", ["2/2", pytest.param("2", marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("name", ["2/2", "2"])
 def test_the_default_stays_coercive_on_a_nearly_degenerate_cell(name):
     mesh = coarse_mesh("quadrilateral", 4)
     points = mesh.coordinates.dat.data

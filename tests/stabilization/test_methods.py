@@ -40,6 +40,7 @@ def test_nearly_switched_off_the_pressure_oscillates(method):
     assert off > 5 * on
 
 
+@pytest.mark.slow
 def test_linear_bubbles_give_supg_at_the_vertices():
     """Ganesan and Tobiska (18) and (19)."""
     mesh, nu, tau, b = fd.UnitSquareMesh(8, 8), 1e-3, 0.02, as_vector([2.0, 3.0])
@@ -164,6 +165,7 @@ def test_stretched_patches_get_a_size_near_their_thickness():
     assert kappa.mesh_size.dat.data_ro == pytest.approx(0.04)
 
 
+@pytest.mark.slow
 def test_quadratic_bubbles_at_an_outflow_layer_agree_with_stock_firedrake():
     """Ganesan and Tobiska's Example 1. In stock Firedrake the projection is a second unknown."""
     mesh, nu, b = fd.UnitSquareMesh(8, 8), 1e-8, as_vector([2.0, 3.0])

@@ -42,6 +42,7 @@ def test_esdirk4_has_order_four_with_random_steps():
     assert lps.fitted_order([1 / count for count in counts], errors) > 3.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "tolerances"),
     [(lps.ImplicitEuler, (1e-2, 1e-4)), *((s, (1e-3, 1e-6)) for s in (lps.CrankNicolson, lps.BDF2, lps.ESDIRK4))],
@@ -132,6 +133,7 @@ def test_an_impulsive_start_takes_a_fifth_of_the_fixed_steps():
     assert np.abs(adaptive - exact).max() < np.abs(fixed - exact).max() / 2
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("scheme", [lps.CrankNicolson, lps.BDF2])
 def test_a_consistent_start_has_the_pressure_and_force_of_the_acceleration(scheme, folder):

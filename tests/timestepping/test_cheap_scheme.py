@@ -31,12 +31,14 @@ def flow_with_outlet(shape, pair):
     )
 
 
+@SLOW
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("shape", "pair"),
     [
         ("triangle", "3/2"),
-        *(pytest.param(*case, marks=SLOW) for case in (("hexahedron", "3/3"), ("tetrahedron", "3/2"))),
+        ("hexahedron", "3/3"),
+        ("tetrahedron", "3/2"),
     ],
 )
 def test_the_order_with_an_outlet_moving_boundary_values_and_unequal_steps(shape, pair):
@@ -146,8 +148,9 @@ FLOWS = {
 }
 
 
+@SLOW
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[SLOW] * bool(n)) for n, name in enumerate(FLOWS)])
+@pytest.mark.parametrize("name", FLOWS)
 def test_the_split_solver_gives_the_direct_solvers_steps(name):
     make, dt = FLOWS[name]
     flow = make()

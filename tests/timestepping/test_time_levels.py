@@ -44,13 +44,14 @@ def windkessel():
     return flow, lambda: abs(float(flow.fields["P"]) - (np.sin(1) - 1))
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("scheme", "order"),
     [
         pytest.param(lps.CrankNicolson(), 2, marks=pytest.mark.mpi),
-        pytest.param(lps.BDF2(), 2, marks=SLOW),
-        pytest.param(FractionalStep(), 2, marks=SLOW),
-        pytest.param(lps.ESDIRK4(), 4, marks=SLOW),
+        (lps.BDF2(), 2),
+        (FractionalStep(), 2),
+        (lps.ESDIRK4(), 4),
     ],
 )
 def test_a_windkessel_outlet_has_the_order_of_the_scheme(scheme, order):
@@ -134,8 +135,9 @@ SCHEMES = [
 ]
 
 
+@SLOW
 @pytest.mark.parametrize("scheme", SCHEMES, ids=type)
-@pytest.mark.parametrize("is_own", [False, pytest.param(True, marks=SLOW)])
+@pytest.mark.parametrize("is_own", [False, True])
 def test_what_a_step_gains_has_come_through_the_boundary(scheme, is_own):
     model = heated_channel(is_own)
     stepper, contents = lps.TimeStepper(model, scheme, 0.1, rtol=1e-11), [0.0]

@@ -98,6 +98,7 @@ def blow_up(dt):
     return lps.TimeStepper(model, lps.ImplicitEuler(), dt, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_a_failing_step_is_retried_in_parts_and_then_named(caplog):
     stepper, expected = blow_up(0.3), 1.0
@@ -113,6 +114,7 @@ def test_a_failing_step_is_retried_in_parts_and_then_named(caplog):
     assert (stepper.step, distance(good, stepper.model.state)) == (2, 0)
 
 
+@pytest.mark.slow
 def test_an_own_form_steps_like_the_built_in_model():
     flow, own = cavity(4, stabilization=lps.GradientLPS(delta=0.01, alpha=0.02)), cavity(4).state
     (u, p), (v, q), kappa = fd.split(own), fd.TestFunctions(own.function_space()), lps.Fluctuation(flow.mesh, 1)

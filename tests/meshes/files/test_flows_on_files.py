@@ -24,6 +24,7 @@ def boundary_size(mesh, name):
     return fd.assemble(1 * ds(lps.tags(mesh)[name], domain=mesh))
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_a_facet_belongs_to_each_of_its_groups_also_in_a_checkpoint(folder):
     groups = 'Physical Curve("heater", 5) = {1}; Physical Curve("all", 6) = {1:4}; Physical Surface("air", 7) = {1};'
@@ -44,6 +45,7 @@ def test_a_facet_belongs_to_each_of_its_groups_also_in_a_checkpoint(folder):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_mixed_cells_in_millimetres():
     mesh = lps.refine(lps.read_mesh(SAMPLES / "mixed.geo", scale=1e-3))
@@ -150,6 +152,7 @@ def test_the_command_describes_and_draws_a_mesh(folder, capsys, name, options, l
     assert blue.sum() > 50  # the first boundary's colour
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_name_as_text_and_refuses_a_broken_file(folder):
     text = (SAMPLES / "duct.su2").read_text().replace("inlet", r"_$\in{let$")
     assert r"1 _$\in{let$: 1 facets" in run(*CLI, "mesh", script(folder, text, "a.su2"), cwd=folder)

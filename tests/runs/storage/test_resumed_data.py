@@ -11,6 +11,7 @@ from problems import warned
 from stored_extra import extra_run
 from stored_outlet import outlet_run
 from stored_script import growth_run
+from tiers import with_slow
 
 import firedrake_lps as lps
 from firedrake_lps.assembly.samples import as_nodal
@@ -149,7 +150,7 @@ def advanced(build, t_end, folder):
     return np.concatenate([np.sort(np.concatenate(part)) for part in values])
 
 
-@pytest.mark.parametrize("setup", SETUPS)
+@pytest.mark.parametrize("setup", with_slow(SETUPS, "Hermite", "RTCF", "DG L2"))
 def test_a_resumed_run_ends_as_the_uninterrupted_one(folder, setup):
     advanced(SETUPS[setup], 0.2, folder / "parts")
     parts, whole = (advanced(SETUPS[setup], 0.4, folder / name) for name in ("parts", "whole"))
@@ -206,6 +207,7 @@ def test_other_data_are_noticed_in_any_units(folder):
         advanced(build(1.1e-11), 0.4, folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_scripts_stored_run_resumes(folder, version):
     if fd.COMM_WORLD.rank == 0:
@@ -226,6 +228,7 @@ def test_a_stored_run_keeps_its_revision_of_the_discretization(folder, caplog):
     assert outlet_run(0.5, folder / "new")["last"]["divergence"] != pytest.approx(last["divergence"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_stored_run_keeps_its_treatment_of_extra(folder, caplog):
     if fd.COMM_WORLD.rank == 0:
         shutil.copytree(ROOT / "tests/data/extra-format-2", folder / "stored")

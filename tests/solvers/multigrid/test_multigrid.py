@@ -29,6 +29,7 @@ def test_multigrid_agrees_with_the_direct_solver(shape, pair, cells):
     assert distance(*(stepper.model.state for stepper in steppers)) < 1e-7
 
 
+@pytest.mark.slow
 def test_multigrid_is_the_default_and_its_iterations_do_not_grow():
     for cells, levels in ((32, 2), (64, 3)):
         stepper = lps.TimeStepper(
@@ -107,6 +108,7 @@ def test_more_ranks_than_coarse_cells_on_any_rank_count():
     assert energies[1] == pytest.approx(energies[0], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_finished_solve_frees_its_smoothers_on_any_rank_count():
     def smoothers():
         backend.release_memory(fd.COMM_WORLD)
