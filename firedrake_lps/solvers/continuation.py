@@ -60,7 +60,10 @@ class Continuation:
                 if error.linear and ratio < _EASY_RATIO and self._solver.fall_back(str(error)):
                     ratio = 2.0
                 elif ratio < _SMALLEST_RATIO:
-                    raise _stuck(f"{solved:.3g} times the viscosity", error) from error
+                    # At a fold, as where backflow sets in at an outlet, the residual has to rise before it can fall.
+                    if not self._solver.stop_backtracking():
+                        raise _stuck(f"{solved:.3g} times the viscosity", error) from error
+                    ratio = 2.0
             else:
                 solved = factor
                 ratio = min(ratio**1.5, _LARGEST_RATIO)

@@ -85,6 +85,7 @@ class ModelSolver:
         self._rtol = options.effective_rtol
         residual = block.form(residual)
         self._iteration = options.iteration or default_iteration(residual)
+        self._backtracks = options.backtracks and not self._iteration.freezes_wind  # Oseen's residual need not fall
         self._residual = residual if self._iteration.freezes_wind else substitute(residual, Lagged, block.whole_state)
         self._jacobian = derivative(self._residual, block.state)
         given = flattened(options.solver_parameters)
@@ -115,7 +116,7 @@ class ModelSolver:
             "snes_max_it": self._iteration.max_iterations,
             "snes_divergence_tolerance": 1e3,
         }
-        if options.backtracks and not self._iteration.freezes_wind:  # an Oseen step need not reduce the residual
+        if self._backtracks:
             defaults["snes_linesearch_type"] = "bt"
         nullspace = block.nullspace()
         system = System(
@@ -197,6 +198,13 @@ class ModelSolver:
         if choice is not None:
             self._change_to(choice)
         return choice is not None
+
+    def stop_backtracking(self) -> bool:
+        """Take whole Newton steps from now on; return whether that is a change."""
+        did_backtrack, self._backtracks = self._backtracks, False
+        if did_backtrack:
+            self._change_to(self._choice)
+        return did_backtrack
 
     def return_to_first_choice(self) -> None:
         """Undo `fall_back`, since the problem has become easier."""

@@ -130,8 +130,7 @@ def rate_of_change(scheme, contents, dt):
 SCHEMES = [
     pytest.param(lps.CrankNicolson(), marks=pytest.mark.mpi),
     pytest.param(lps.ESDIRK4(), marks=pytest.mark.mpi),
-    *(pytest.param(scheme(), marks=SLOW) for scheme in (lps.ImplicitEuler, lps.BDF2, FractionalStep)),
-    pytest.param(lps.SemiImplicitCrankNicolson(), marks=SLOW),
+    *(scheme() for scheme in (lps.ImplicitEuler, lps.BDF2, FractionalStep, lps.SemiImplicitCrankNicolson)),
 ]
 
 
