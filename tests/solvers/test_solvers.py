@@ -92,3 +92,14 @@ def test_continuation_reaches_a_flow_that_newton_alone_does_not(caplog):
     assert ("times the viscosity" in caplog.text) == (fd.COMM_WORLD.rank == 0)
     with lps.assemble(flow.residual, bcs=flow.bcs).dat.vec_ro as residual:
         assert residual.norm() < 1e-9
+
+
+@pytest.mark.parametrize("load", [0.6, 2.0])
+def test_continuation_passes_a_fold(load):
+    """The negative solutions of u^3 - u = g end at g = 0.385, where a line search finds a least residual."""
+    u = fd.Function(fd.FunctionSpace(fd.UnitIntervalMesh(4), "DG", 0)).assign(-2)
+    factor, v = fd.Constant(1.0), fd.TestFunction(u.function_space())
+    model = lps.Model(u, (u**3 - u - load + fd.ln(factor)) * v * fd.dx)
+    model.viscosity_factor = factor
+    lps.solve_steady(model, progress=False)
+    assert u.dat.data_ro == pytest.approx(np.roots([1, 0, -1, -load]).real.max(), rel=1e-7)
