@@ -40,15 +40,15 @@ class FieldLayout:
         return len(self.parts)
 
     def products(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Return this rank's share of each field's scalar product."""
-        return np.array([a[part] @ b[part] for part in self.parts])
+        """Return each field's scalar product of `b` with `a`, or with each of its rows. Collective."""
+        own = np.array([a[..., part] @ b[part] for part in self.parts])
+        self.comm.Allreduce(own, total := np.empty_like(own))
+        return total
 
     def norms(self, values: np.ndarray) -> np.ndarray:
         """Return each field's Euclidean norm. Collective."""
         with np.errstate(over="ignore", invalid="ignore"):
-            own = self.products(values, values)
-        self.comm.Allreduce(own, total := np.empty_like(own))
-        return np.sqrt(total)
+            return np.sqrt(self.products(values, values))
 
     def scale(self, values: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Multiply each field by its factor, in place."""

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 _SAFETY = 0.8  # the last linear solve aims below the nonlinear tolerance
 # A linear solve stops at this multiple of the nonlinear remainder. The next Newton step removes the rest more cheaply.
 _BEYOND_REMAINDER = 3.0
@@ -37,5 +35,5 @@ class Forcing:
         first = 0.0 if self._looks_linear else _MOST_FORCING
         least = 0.0 if self._looks_linear else _LEAST_FORCING
         expected = self._remainders.get(iteration, self._remainders.get(iteration - 1, first) / 10)
-        useful = min(np.clip(_BEYOND_REMAINDER * expected, least, _MOST_FORCING), _MOST_FORCING * safe_share)
-        return float(np.clip(max(useful, _SAFETY * needed), _TIGHTEST_RTOL, _LOOSEST_RTOL))
+        useful = min(max(_BEYOND_REMAINDER * expected, least), _MOST_FORCING, _MOST_FORCING * safe_share)
+        return float(min(max(useful, _SAFETY * needed, _TIGHTEST_RTOL), _LOOSEST_RTOL))

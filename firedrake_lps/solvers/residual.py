@@ -24,6 +24,7 @@ class BoundaryValues:
 
     def __init__(self, space: backend.Space, bcs: Sequence[fd.DirichletBC], rows: np.ndarray) -> None:
         self._space = space
+        self._mesh = backend.mesh_of(space)
         self._bcs = bcs
         self._rows = rows
         self._inputs: list[Any] | None = None
@@ -35,7 +36,7 @@ class BoundaryValues:
 
     def __call__(self) -> np.ndarray:
         """Return the present ones. Collective."""
-        inputs = boundary_inputs(backend.mesh_of(self._space), self._bcs)
+        inputs = boundary_inputs(self._mesh, self._bcs)
         if inputs is None or inputs != self._inputs:
             for bc in self._bcs:
                 impose(bc, self._holder)

@@ -37,7 +37,7 @@ class ErrorNorm:
     def note_start(self, state: np.ndarray) -> None:
         """Set the `levels`, unless that is done. Collective."""
         if self.levels is None:
-            sums = self._layout.comm.allreduce(self._layout.products(state, np.ones_like(state)))
+            sums = self._layout.products(state, np.ones_like(state))
             self.levels = np.where(self._is_scalar, sums / self._layout.counts, 0)
 
     def sees(self, marks: np.ndarray) -> bool:

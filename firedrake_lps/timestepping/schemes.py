@@ -1,6 +1,7 @@
 """The base of all time schemes, and the multistep ones, which are the weights that they give to time levels."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -175,9 +176,13 @@ class BDF2(Scheme):
 
 def polynomial_weights(times: Sequence[float], at: float, derivative: int = 0) -> np.ndarray:
     """Return the weights of the values at `times` in their interpolant, or its first derivative, at one time."""
-    offsets = np.array(times) - at
-    scale = np.abs(offsets).max() or 1.0
-    powers = np.vander(offsets / scale, increasing=True)
+    return _weights_at_zero(tuple(time - at for time in times), derivative).copy()
+
+
+@lru_cache(maxsize=32)  # equal steps ask for the same ones again and again
+def _weights_at_zero(times: tuple[float, ...], derivative: int) -> np.ndarray:
+    scale = max(map(abs, times)) or 1.0
+    powers = np.vander(np.array(times) / scale, increasing=True)
     return np.linalg.solve(powers.T, np.eye(len(times))[derivative]) / scale**derivative
 
 
