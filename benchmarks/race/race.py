@@ -47,10 +47,19 @@ def theirs(python, options, folder):
     return float(output.split()[-1]), error_of(*np.loadtxt(folder / "peer.csv", delimiter=",", skiprows=1).T)
 
 
+def median_run(solve, setting, repeats):
+    runs = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as folder:
+            runs.append(solve(setting, Path(folder)))
+    return np.median(runs, axis=0)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("python", help="the interpreter of an environment with NGSolve")
     parser.add_argument("--picture", default="race.png")
+    parser.add_argument("--repeats", type=int, default=3, help="the runs of each setting, whose median counts")
     options = parser.parse_args()
     codes = {"firedrake_lps": (ours, OURS), "NGSolve": (lambda *rest: theirs(options.python, *rest), THEIRS)}
     axes = Figure(figsize=(5.5, 3.8), layout="constrained").subplots()
@@ -58,9 +67,8 @@ def main():
     for name, (solve, settings) in codes.items():
         points = []
         for setting in settings:
-            with tempfile.TemporaryDirectory() as folder:
-                seconds, error = solve(setting, Path(folder))
-            print(f"| {name} | {f'`{setting}`' if setting else 'none'} | {error:.2%} | {seconds:.1f} |", flush=True)
+            seconds, error = median_run(solve, setting, options.repeats)
+            print(f"| {name} | {f'`{setting}`' if setting else 'none'} | {error:.2%} | {seconds:.2f} |", flush=True)
             points.append((seconds, 100 * error))
             if not setting:
                 axes.annotate("default", points[-1], xytext=(6, 4), textcoords="offset points")
