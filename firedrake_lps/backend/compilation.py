@@ -27,6 +27,8 @@ from firedrake_lps.parallel import Comm, on_all_ranks
 _MODEL_KEYS = ("vendor_id", "cpu family", "model", "CPU implementer", "CPU part", "Features", "cpu", "isa")
 _INSTRUCTION_SETS = re.compile(r"\b(?:s?sse|avx|amx|fma|f16c|bmi)\w*")  # a virtual machine may hide some of a model's
 _MOST_COMPILERS = 8
+# The processor reorders instructions by itself. For a Zen 5, GCC takes longer to do so than for all the rest.
+_QUICK_TO_COMPILE = ("-pipe", "-fno-schedule-insns2")
 _FIRST_FAULTY_GCC = 15
 _TOOLCHAINS = MPI.Comm.Create_keyval()
 
@@ -150,7 +152,8 @@ class Toolchain:
 
     def _command(self, source: str, flags: Sequence[str]) -> tuple[list[str], list[str]]:
         is_debugging = op2.configuration["debug"]
-        own, links = [f"-DLANES={self.lanes}", "-Wno-psabi", "-pipe", *(() if is_debugging else flags)], ["-lm"]
+        own = [f"-DLANES={self.lanes}", "-Wno-psabi", *_QUICK_TO_COMPILE, *(() if is_debugging else flags)]
+        links = ["-lm"]
         if "#include" not in source and sys.platform == "linux":  # the linker then has no libraries to read
             links = ["-nostdlib"]
         if "#include <petsc" in source:
