@@ -94,5 +94,7 @@ def _in_boxes(points: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple
         which, parents = np.arange(len(points)), np.zeros(len(points), int)
     which, boxes = np.repeat(which, _FAN_OUT), (_FAN_OUT * parents[:, None] + np.arange(_FAN_OUT)).ravel()
     which, boxes = which[boxes < len(lower)], boxes[boxes < len(lower)]
-    is_inside = ((lower[boxes] <= points[which]) & (points[which] <= upper[boxes])).all(axis=1)
-    return which[is_inside], boxes[is_inside]
+    for low, along, high in zip(lower.T, points.T, upper.T, strict=True):  # each axis leaves fewer for the next
+        is_inside = (low[boxes] <= along[which]) & (along[which] <= high[boxes])
+        which, boxes = which[is_inside], boxes[is_inside]
+    return which, boxes
