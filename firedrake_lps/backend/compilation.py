@@ -27,7 +27,7 @@ from firedrake_lps.parallel import Comm, on_all_ranks
 _MODEL_KEYS = ("vendor_id", "cpu family", "model", "CPU implementer", "CPU part", "Features", "cpu", "isa")
 _INSTRUCTION_SETS = re.compile(r"\b(?:s?sse|avx|amx|fma|f16c|bmi)\w*")  # a virtual machine may hide some of a model's
 _MOST_COMPILERS = 8
-# The processor reorders instructions by itself. For a Zen 5, GCC takes longer to do so than for all the rest.
+# For a Zen 5, GCC's instruction scheduling is most of the smoother's compile time, and the code is no faster for it.
 _QUICK_TO_COMPILE = ("-pipe", "-fno-schedule-insns2")
 _FIRST_FAULTY_GCC = 15
 _TOOLCHAINS = MPI.Comm.Create_keyval()

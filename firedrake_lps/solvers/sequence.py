@@ -29,7 +29,7 @@ class SolverSequence:
             ModelSolver(model, residual, smoothing, options if block is blocks[0] else for_scalars, block)
             for block in blocks
         ]
-        self._fields = [np.unique(self._layout.field_of_component[block.components]) for block in blocks]
+        self._fields_of_parts = [np.unique(self._layout.field_of_component[block.components]) for block in blocks]
 
     @property
     def preset(self) -> str | None:
@@ -86,6 +86,6 @@ class SolverSequence:
 
     def _by_field(self, of_block: Callable[[ModelSolver], np.ndarray]) -> np.ndarray:
         values = np.zeros(len(self._layout))
-        for part, fields in zip(self.parts, self._fields, strict=True):
+        for part, fields in zip(self.parts, self._fields_of_parts, strict=True):
             values[fields] = of_block(part)
         return values

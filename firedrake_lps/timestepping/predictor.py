@@ -39,5 +39,5 @@ class Predictor:
             return None
         weights = np.linalg.lstsq(gram[1:, 1:] / np.outer(scale, scale), gram[0, 1:] / scale, rcond=1e-13)[0]
         by_row = np.zeros(len(self._rows))
-        by_row[self._rows[:-1]] = dt * weights / scale
+        by_row[self._rows[:-1]] = dt * weights / scale  # the recurrence moves on by a step, so the oldest drops out
         return state + by_row @ self._changes[: len(by_row)]
